@@ -1,1 +1,3 @@
+from .data.cases import read_cases as read_cases
+from .data.panel import Panel as Panel
 from .errors import InputError as InputError

@@ -1,0 +1,48 @@
+"""The `diffepi` command. Each subcommand imports what is heavy only when it runs."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from diffepi.cli import data
+from diffepi.cli.options import say
+from diffepi.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+app.command()(data.read)
+app.add_typer(data.public_data, name="data")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"diffepi {version('diffepi')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Differentiable epidemic models, fitted to many regions at once.
+
+    Exit status: 0 done, 1 finished but a region failed, 2 bad input.
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        app(arguments, prog_name="diffepi")
+    except (InputError, OSError) as error:
+        say(f"error: {error}")
+        sys.exit(2)

@@ -1,0 +1,97 @@
+"""What the commands share: the options for reading cases, and the two output streams."""
+
+import functools
+import inspect
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from diffepi.data.notes import Note
+    from diffepi.data.panel import Panel
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_MOST_NOTES_OF_A_KIND = 3
+
+
+def say(message: str) -> None:
+    """Print plain text to standard error. Text from a file cannot steer the terminal."""
+    print(_CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", message), file=sys.stderr)
+
+
+def print_csv(frame: "pd.DataFrame") -> None:
+    """Print a table to standard output, and stop quietly if its reader (`head`, say) has had enough."""
+    from diffepi.data.writing import csv_text
+
+    try:
+        sys.stdout.write(csv_text(frame))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again at exit
+        raise typer.Exit from None
+
+
+def print_notes(notes: Iterable["Note"]) -> None:
+    """Print notes, with one line for all the regions that share a kind of note when they are many."""
+    from diffepi.data.notes import listing
+
+    kinds: dict[str, list[Note]] = {}
+    for note in notes:
+        kinds.setdefault(note.text.partition(":")[0] if note.region else note.text, []).append(note)
+    for kind, alike in kinds.items():
+        level = "warning" if alike[0].warning else "note"
+        if len(alike) > _MOST_NOTES_OF_A_KIND and alike[0].region:
+            regions = listing(note.region for note in alike)
+            say(f"{level}: {len(alike):,} regions ({regions}): {kind}. See one with --only REGION.")
+        else:
+            for note in alike:
+                say(f"{level}: {note.region}: {note.text}" if note.region else f"{level}: {note.text}")
+
+
+def _option(metavar: str, help: str) -> Any:
+    return typer.Option(metavar=metavar, help=help, show_default=False)
+
+
+def _read_panel(
+    cases: Annotated[Path, typer.Argument(metavar="CASES", help="A table of cases, or a folder of them.")],
+    regions: Annotated[
+        Path | None, _option("FILE", "The regions to use: region and any of population,start,lockdown,end.")
+    ] = None,
+    covariates: Annotated[
+        list[Path] | None, _option("FILE", "Mobility, weather or the like. Repeatable.")
+    ] = None,
+    only: Annotated[list[str] | None, _option("REGION", "Keep only this region. Repeatable.")] = None,
+    start: Annotated[str | None, _option("DATE", "First day to use, as 2020-03-01.")] = None,
+    end: Annotated[str | None, _option("DATE", "Last day to use.")] = None,
+) -> "Panel":
+    from diffepi.data.cases import read_cases
+
+    panel = read_cases(
+        cases, regions=regions, covariates=covariates or (), only=only or (), start=start, end=end
+    )
+    print_notes(panel.notes)
+    return panel
+
+
+def reads_cases(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the CASES argument and every reading option, in place of its `panel` parameter."""
+    reading = inspect.signature(_read_panel).parameters
+    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "panel"]
+
+    @functools.wraps(command)
+    def with_panel(**arguments: Any) -> None:
+        panel = _read_panel(**{name: arguments.pop(name) for name in reading})
+        command(panel=panel, **arguments)
+
+    cases, *options = reading.values()
+    parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in (cases, *own, *options)]
+    with_panel.__signature__ = inspect.Signature(parameters)  # pyright: ignore[reportAttributeAccessIssue]
+    with_panel.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_panel

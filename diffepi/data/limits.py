@@ -1,0 +1,25 @@
+"""How much input is accepted. Past these, the cause is a wrong file or a mistyped date."""
+
+from diffepi.data.series import to_date
+from diffepi.errors import InputError
+
+MOST_BYTES = 1_000_000_000  # of a file, after unpacking
+MOST_DAYS = 20_000
+MOST_CELLS = 30_000_000  # regions × days
+
+
+def check_bytes(size: int, label: str) -> None:
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{label} holds more than the limit of {MOST_BYTES / 1e9:g} GB. Keep only the columns and regions you need."
+        )
+
+
+def check_grid(regions: int, first: int, last: int, label: str) -> None:
+    days = last - first + 1
+    if days > MOST_DAYS or regions * days > MOST_CELLS:
+        raise InputError(
+            f"{label} has {regions:,} regions × {days:,} days ({to_date(first)} to {to_date(last)}). "
+            f"The limits are {MOST_DAYS:,} days and {MOST_CELLS:,} regions × days. "
+            "Look for a mistyped year, or split the data."
+        )

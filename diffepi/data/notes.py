@@ -1,0 +1,23 @@
+"""What the reader tells the user about a file."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Note(NamedTuple):
+    """Something understood or repaired. A `warning` is a repair that can change a fit."""
+
+    text: str
+    region: str | None = None
+    warning: bool = False
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, and how many were left out."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
