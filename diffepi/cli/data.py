@@ -1,10 +1,10 @@
 """`diffepi read` and `diffepi data fetch`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diffepi.cli.options import print_csv, reads_cases
+from diffepi.cli.options import print_csv, reads_cases, say
 
 if TYPE_CHECKING:
     from diffepi.data.panel import Panel
@@ -16,3 +16,23 @@ public_data = typer.Typer(no_args_is_help=True, help="The public case, mobility 
 def read(panel: "Panel") -> None:
     """Print a file of cases as it was understood: region,date,new_cases,cumulative_cases."""
     print_csv(panel.to_frame())
+
+
+@public_data.command()
+def fetch(
+    mirror: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", envvar="DIFFEPI_MIRROR", help="Download from this copy of the data folder."
+        ),
+    ] = None,
+) -> None:
+    """Download the public files into your cache, check their hashes, and print the folder.
+
+    If DIFFEPI_DATA names a folder of these files, it is checked and nothing is downloaded.
+    """
+    from diffepi.data import public
+
+    folder = public.fetch(mirror, progress=say)
+    say(f"All {len(public.public_files())} files are in place, with the right hashes.")
+    print(folder)

@@ -11,6 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from diffepi.data.choices import Counts, DateOrder, Decimal, Duplicates
+from diffepi.errors import InputError
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -55,7 +58,7 @@ def print_notes(notes: Iterable["Note"]) -> None:
                 say(f"{level}: {note.region}: {note.text}" if note.region else f"{level}: {note.text}")
 
 
-def _option(metavar: str, help: str) -> Any:
+def _option(metavar: str | None, help: str) -> Any:
     return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
@@ -70,11 +73,47 @@ def _read_panel(
     only: Annotated[list[str] | None, _option("REGION", "Keep only this region. Repeatable.")] = None,
     start: Annotated[str | None, _option("DATE", "First day to use, as 2020-03-01.")] = None,
     end: Annotated[str | None, _option("DATE", "Last day to use.")] = None,
+    date_column: Annotated[str | None, _option("NAME", "The column of dates in CASES.")] = None,
+    region_column: Annotated[str | None, _option("NAME", "The column of regions in CASES.")] = None,
+    cases_column: Annotated[str | None, _option("NAME", "The column of counts in CASES.")] = None,
+    counts: Annotated[
+        Counts | None, _option(None, "New cases per report, running totals, or a case a row.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, _option("COLUMN=VALUE", "Keep only such rows of CASES. Repeatable.")
+    ] = None,
+    duplicates: Annotated[
+        Duplicates | None, _option(None, "For unequal counts of one region and date.")
+    ] = None,
+    sheet: Annotated[str | None, _option("NAME", "The sheet of CASES, in a workbook.")] = None,
+    date_order: Annotated[DateOrder | None, _option(None, "For dates such as 01/02/2020.")] = None,
+    decimal: Annotated[Decimal | None, _option(None, "The decimal sign, for numbers such as 1.234.")] = None,
+    encoding: Annotated[
+        str | None, _option("NAME", "For files that are not Unicode, such as cp1250.")
+    ] = None,
 ) -> "Panel":
     from diffepi.data.cases import read_cases
 
+    for condition in where or ():
+        if "=" not in condition:
+            raise InputError(f"--where takes COLUMN=VALUE, such as sex=female, not '{condition}'.")
     panel = read_cases(
-        cases, regions=regions, covariates=covariates or (), only=only or (), start=start, end=end
+        cases,
+        regions=regions,
+        covariates=covariates,
+        only=only,
+        start=start,
+        end=end,
+        date_column=date_column,
+        region_column=region_column,
+        cases_column=cases_column,
+        counts=counts,
+        where=dict(condition.split("=", 1) for condition in where or ()),
+        duplicates=duplicates,
+        sheet=sheet,
+        date_order=date_order,
+        decimal=decimal,
+        encoding=encoding,
     )
     print_notes(panel.notes)
     return panel

@@ -1,46 +1,90 @@
-"""Files and DataFrames -> Panel."""
+"""The one reader: files or DataFrames of cases, regions and covariates -> Panel."""
 
-from typing import Any
+import os
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
-from diffepi.data.dates import parse_day
+from diffepi.data.choices import Choices, Counts, DateOrder, Decimal, Duplicates
+from diffepi.data.counts import read_counts
+from diffepi.data.covariates import add_covariates
+from diffepi.data.dates import DateLike
+from diffepi.data.loading import Source, load_table
 from diffepi.data.panel import Panel
-from diffepi.data.record import Record
-from diffepi.data.series import Series, to_day
+from diffepi.data.regions import apply_regions
 
 
 def read_cases(
-    source: Any,
+    source: Source,
     *,
-    regions: Any = None,
-    covariates: Any = (),
-    only: Any = (),
-    start: Any = None,
-    end: Any = None,
+    regions: Source | None = None,
+    covariates: Source | Iterable[Source] | None = (),
+    only: str | Iterable[str] | None = (),
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    date_column: str | None = None,
+    region_column: str | None = None,
+    cases_column: str | None = None,
+    counts: Counts | None = None,
+    where: Mapping[str, str] | None = None,
+    duplicates: Duplicates | None = None,
+    sheet: str | None = None,
+    date_order: DateOrder | None = None,
+    decimal: Decimal | None = None,
+    encoding: str | None = None,
 ) -> Panel:
-    """Read a tidy table of region, date and cumulative_cases or new_cases."""
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    column = "cumulative_cases" if "cumulative_cases" in frame else "new_cases"
-    facts = {}
+    """Read case counts from a file, a folder of like files or a DataFrame.
+
+    The layout is found from the table, and `Panel.notes` says what was understood and repaired. What cannot be
+    told from the table raises an InputError that names the option to give.
+
+    Args:
+        regions: A table of `region` and any of `population`, `start`, `lockdown`, `end`. Only its regions are kept.
+        covariates: One or more tables of mobility, weather or other daily series.
+        only: The regions to keep, by any of their names.
+        start, end: The first and last day of cases to keep.
+        date_column, region_column, cases_column: Columns of the case table.
+        counts: What it holds: new cases per report ("daily"), running totals ("cumulative") or a case a row ("rows").
+        where: Keep only its rows with these values, as {column: value}.
+        duplicates: What to do with its unequal values for one region and date.
+        sheet: Its sheet, in a workbook.
+        date_order, decimal, encoding: The spelling of any of the tables that leaves it open.
+    """
+    choices = Choices(
+        date_column,
+        region_column,
+        cases_column,
+        counts,
+        where or {},
+        duplicates,
+        sheet,
+        date_order,
+        decimal,
+        encoding,
+    )
+    table = load_table(source, choices, "cases")
+    places, records = read_counts(table)
+    notes = list(table.notes)
     if regions is not None:
-        listed = regions if isinstance(regions, pd.DataFrame) else pd.read_csv(regions)
-        facts = listed.set_index("region").to_dict("index")
-    records = []
-    for name, rows in frame.groupby("region", sort=False):
-        if facts and name not in facts:
-            continue
-        fact = facts.get(name, {})
-        values = rows.set_index(pd.to_datetime(rows["date"]))[column].sort_index().asfreq("D")
-        record = Record(
-            str(name),
-            Series.of(to_day(values.index[0].date()), values.to_numpy(float)),
-            "cumulative" if column == "cumulative_cases" else "daily",
-            population=fact.get("population"),
-            lockdown=parse_day(fact.get("lockdown"), "lockdown"),
-        )
-        records.append(
-            record.between(parse_day(fact.get("start"), "start"), parse_day(fact.get("end"), "end"))
-        )
-    panel = Panel(tuple(records))
-    return (panel.select(only) if only else panel).between(start, end)
+        table = load_table(regions, choices.for_other_files(), "regions")
+        places, records, renamed = apply_regions(table, places, records)
+        notes = [
+            n._replace(region=renamed.get(n.region)) for n in notes if n.region is None or n.region in renamed
+        ]
+        notes += table.notes
+
+    asked = [only] if isinstance(only, str) else [str(name) for name in (() if only is None else only)]
+    wanted = list(dict.fromkeys(places.find(asked))) if asked else list(range(len(records)))
+    kept = {None, *(places.names[i] for i in wanted)}
+    notes = [note for note in notes if note.region in kept]
+    panel = Panel(tuple(records[i] for i in wanted))
+    if start is not None or end is not None:
+        panel = panel.between(start, end)
+
+    records = list(panel.records)
+    one = isinstance(covariates, str | os.PathLike | pd.DataFrame | pd.Series)
+    for covariate_source in [covariates] if one else () if covariates is None else covariates:
+        table = load_table(covariate_source, choices.for_other_files(), "covariate")
+        records = add_covariates(table, places, wanted, records)
+        notes += table.notes
+    return Panel(tuple(records), tuple(dict.fromkeys(notes)))

@@ -1,9 +1,9 @@
-"""How much input is accepted. Past these, the cause is a wrong file or a mistyped date."""
+"""How much input is accepted. Past these limits the cause is a wrong file or a mistyped date."""
 
 from diffepi.data.series import to_date
 from diffepi.errors import InputError
 
-MOST_BYTES = 1_000_000_000  # of a file, after unpacking
+MOST_BYTES = 500_000_000  # of a file or folder, after unpacking
 MOST_DAYS = 20_000
 MOST_CELLS = 30_000_000  # regions × days
 
@@ -11,7 +11,8 @@ MOST_CELLS = 30_000_000  # regions × days
 def check_bytes(size: int, label: str) -> None:
     if size > MOST_BYTES:
         raise InputError(
-            f"{label} holds more than the limit of {MOST_BYTES / 1e9:g} GB. Keep only the columns and regions you need."
+            f"{label} holds more than the limit of {MOST_BYTES / 1e6:g} MB. "
+            "Keep only the columns and regions that you need."
         )
 
 

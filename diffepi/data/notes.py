@@ -16,7 +16,8 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, and how many were left out."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    separator = "; " if any("," in word for word in words[:most]) else ", "
+    return separator.join(words[:most]) + rest
 
 
 def counted(number: int, noun: str) -> str:

@@ -37,24 +37,20 @@ class Reports(NamedTuple):
 
 def derive_reports(days: Days, values: Counts, *, cumulative: bool) -> Reports:
     """Turn the values published on `days` (ascending, at least one) into reports."""
-    nothing = days[:0]
     if cumulative:
         totals = values
     else:
         # Daily counts are totals that start from zero, one reporting interval before the first row.
-        days = np.concatenate([[days[0] - _first_span(days)], days])
+        days = np.concatenate([[days[0] - first_span(days)], days])
         totals = np.concatenate([[0.0], np.cumsum(values)])
     falls = days[1:][np.diff(totals) < 0]
     kept = _steady_totals(days, totals)
     new, span, days = np.diff(totals[kept]), np.diff(days[kept]), days[kept][1:]
     if not cumulative and kept.all():
         new = values  # differences of a running sum would round fractional counts
-    after_lost_days = nothing
-    if not cumulative and not falls.size:
-        span, after_lost_days = _without_lost_days(days, new, span)
-    elif not cumulative:
-        merged = ~kept[:-1][kept[1:]]
-        span, after_lost_days = _without_lost_days(days, new, span, merged)
+    after_lost_days = days[:0]
+    if not cumulative:
+        span, after_lost_days = _without_lost_days(days, new, span, merged=~kept[:-1][kept[1:]])
 
     paused = _paused(days, new)
     covered = np.cumsum(span)
@@ -64,7 +60,7 @@ def derive_reports(days: Days, values: Counts, *, cumulative: bool) -> Reports:
     return Reports(days[usable][known], new[usable][known], span[known], falls, days[paused], after_lost_days)
 
 
-def _first_span(days: Days) -> int:
+def first_span(days: Days) -> int:
     """The first row has no row before it, so it covers what its like covers later."""
     gaps = np.diff(days)
     week_later = np.flatnonzero(days[1 : _WEEK + 1] == days[0] + _WEEK)
@@ -81,7 +77,8 @@ def _steady_totals(days: Days, totals: Counts) -> Mask:
             continue
         horizon = max(fall + 2, np.searchsorted(days, days[fall] + _WEEK, side="right"))
         recovered = np.flatnonzero(totals[fall:horizon] >= totals[fall - 1])
-        spike = fall >= 2 and kept[fall - 2] and totals[fall] >= totals[fall - 2]
+        before, peak = totals[max(fall - 2, 0)], totals[fall - 1]
+        spike = fall >= 2 and kept[fall - 2] and before <= totals[fall] < (before + peak) / 2
         if recovered.size and not (spike and recovered[0] > 1):
             kept[fall : fall + recovered[0]] = False
         elif spike:
@@ -89,15 +86,13 @@ def _steady_totals(days: Days, totals: Counts) -> Mask:
     return kept
 
 
-def _without_lost_days(days: Days, new: Counts, span: Days, merged: Mask | None = None) -> tuple[Days, Days]:
+def _without_lost_days(days: Days, new: Counts, span: Days, merged: Mask) -> tuple[Days, Days]:
     """Shorten the spans after gaps in daily counts, if those counts are too small to include the gaps."""
     if not span.size or span.min() == span.max():
         return span, days[:0]
     usual = int(np.bincount(span).argmax())
     regular = (span == usual) & (new >= 0)
-    after_gap = (span > usual) & (span % usual == 0) & (new >= 0)
-    if merged is not None:
-        after_gap &= ~merged
+    after_gap = (span > usual) & (span % usual == 0) & (new >= 0) & ~merged
     if not (regular.any() and after_gap.any()):
         return span, days[:0]
     one_interval = np.expm1(np.interp(days[after_gap], days[regular], np.log1p(new[regular])))

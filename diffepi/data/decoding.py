@@ -1,0 +1,120 @@
+"""A file's bytes, unpacked, and the text that they spell."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+
+from diffepi.data import limits
+from diffepi.data.names import is_place
+from diffepi.data.vocabulary import KNOWN_COLUMNS, fold
+from diffepi.errors import InputError, suggest
+
+_PACKERS = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850", "cp1254", "cp932", "gb18030")
+_FOREIGN_CELL = re.compile(rb'[^,;\t"\r\n]*[\x80-\xff][^,;\t"\r\n]*')
+_SAMPLE_LINES = 2_000
+
+
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file, or of the one file packed inside it. A workbook stays packed."""
+    try:
+        limits.check_bytes(path.stat().st_size, str(path))
+        with path.open("rb") as file:
+            content = file.read(limits.MOST_BYTES + 1)
+    except FileNotFoundError:
+        nearby = [sibling.name for sibling in path.parent.glob("*")]
+        hint = suggest(path.name, nearby)
+        raise InputError(
+            f"There is no file {path}. {hint if hint.endswith('?') else 'Check the path.'}"
+        ) from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        content = _unpacked(content, str(path))
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"Cannot unpack {path} ({error}). It may be cut off: copy or download it again."
+        ) from None
+    limits.check_bytes(len(content), str(path))
+    return content
+
+
+def _unpacked(content: bytes, label: str) -> bytes:
+    for magic, open_packed in _PACKERS.items():
+        if content.startswith(magic):
+            with open_packed(io.BytesIO(content)) as file:
+                return file.read(limits.MOST_BYTES + 1)
+    if not content.startswith(b"PK\x03\x04"):
+        return content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        limits.check_bytes(sum(member.file_size for member in archive.infolist()), label)
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if "[Content_Types].xml" in names:
+            return content
+        if len(names) != 1:
+            raise InputError(f"{label} is an archive of {len(names)} files. Give one table, as CSV or xlsx.")
+        return archive.read(names[0])
+
+
+def as_utf8(content: bytes, label: str, encoding: str | None) -> tuple[bytes, str | None]:
+    """The text as UTF-8 without a byte-order mark, and the code page if one had to be guessed."""
+    unicode = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if unicode is None and b"\0" in content[:200]:
+        unicode = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    guessed = None
+    if unicode is None and not _decodes(content, "utf-8"):
+        guessed = None if encoding else _guess_code_page(content)
+        unicode = encoding or guessed
+    try:
+        content = content.decode(unicode).encode() if unicode else content
+    except LookupError:
+        raise InputError(
+            f"There is no encoding '{encoding}'. Usual ones are cp1252, cp1250 and cp932."
+        ) from None
+    except UnicodeError:
+        raise InputError(
+            f"{label} is not text in {unicode}. Give a CSV, xlsx or Parquet file, or name its --encoding."
+        ) from None
+    content = content.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\0")
+    if re.search(rb"[\x00-\x08]", content[:4096]) or b"\0" in content:
+        raise InputError(f"{label} is not a text table. Give a CSV, xlsx or Parquet file.")
+    return content, guessed
+
+
+def _decodes(content: bytes, encoding: str) -> bool:
+    try:
+        return content.isascii() or bool(content.decode(encoding))
+    except UnicodeError:
+        return False
+
+
+def _guess_code_page(content: bytes) -> str:
+    """The code page that spells the most known names. Statistics alone go wrong on a table's few words."""
+    lines = [line[:500] for line in content.splitlines() if not line.isascii()][:_SAMPLE_LINES]
+    cells = list(dict.fromkeys(cell for line in lines for cell in _FOREIGN_CELL.findall(line)))
+
+    def known_names(encoding: str) -> int:
+        words = (cell.decode(encoding, "replace") for cell in cells)
+        return sum(fold(word) in KNOWN_COLUMNS or is_place(word, any_province=True) for word in words)
+
+    possible = [encoding for encoding in _CODE_PAGES if _decodes(content, encoding)]
+    best = max(possible, key=known_names)
+    # Latin scripts have an accent here and there; the others have runs of high bytes.
+    if known_names(best) or not any(re.search(rb"[\x80-\xff]{3}", cell) for cell in cells):
+        return best
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(b"\n".join(cells)).best()
+    return match.encoding if match else best

@@ -1,0 +1,111 @@
+"""Numbers as people write them."""
+
+import math
+import re
+import unicodedata
+
+import numpy as np
+from jaxtyping import Float
+
+from diffepi.data.table import Cells, Table
+from diffepi.errors import InputError
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "unknown", "?", "\\n"]
+) | frozenset(["-", "--", "–", "—", ".", "..", "...", ":"])
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = (
+        rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}"  # 1,234,567 or, in India, 12,34,567
+    )
+    return re.compile(
+        rf"[+-]?(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?%?", re.ASCII
+    )
+
+
+_GRAMMARS = {"point": _grammar(r"\.", "[, ']"), "comma": _grammar(",", "[. ']")}
+_TO_PYTHON = {"point": str.maketrans("", "", ", '%"), "comma": str.maketrans(",", ".", ". '%")}
+_PLAIN_SIGNS = str.maketrans("−–’", "--'")
+
+
+def _plain(text: str) -> str:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_PLAIN_SIGNS)
+    if text.startswith("(") and text.endswith(")"):  # a spreadsheet's accounting format
+        return "-" + text[1:-1]
+    return text.removeprefix("'").replace(" %", "%")
+
+
+def holds_numbers(table: Table, column: int) -> bool:
+    """Whether most of a column's filled cells are numbers. A stray word is then an error, not a reason to skip it."""
+    texts = [_plain(text) for text in table.sample(column) if text.casefold() not in MISSING]
+    numbers = sum(any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()) for text in texts)
+    return numbers > 0 and 2 * numbers >= len(texts)
+
+
+def parse_numbers(
+    cells: Cells, *, people: bool, percent_unit: float = 0.01
+) -> Float[np.ndarray, "rows *columns"]:
+    """The cells as floats, NaN where blank. Numbers of `people` are seldom fractions, and never percentages."""
+    numbers = np.full(len(cells.values), np.nan)
+    written: dict[int, str] = {}
+    for index, value in enumerate(cells.values):
+        if type(value) in (int, float) or (type(value) is str and value.isascii() and value.isdigit()):
+            numbers[index] = float(value)
+        elif isinstance(value, bool):
+            numbers[index] = value
+        elif (text := cells.texts[index]).casefold() not in MISSING:
+            written[index] = _plain(text)
+    if written:
+        decimal = _decimal_sign(cells, written, numbers, people)
+        for index, text in written.items():
+            if people and text.endswith("%"):
+                raise InputError(f"{cells.describe(index)} is a percentage. Give numbers of people.")
+            numbers[index] = float(text.translate(_TO_PYTHON[decimal])) * (percent_unit if "%" in text else 1)
+    for index in np.flatnonzero(np.abs(numbers) > (1e15 if people else math.sqrt(np.finfo(float).max))):
+        raise InputError(f"{cells.describe(index)} is too large. Correct it, or leave the cell empty.")
+    return numbers[cells.codes]
+
+
+def _decimal_sign(
+    cells: Cells, written: dict[int, str], bare: Float[np.ndarray, " distinct"], people: bool
+) -> str:
+    """Whether these cells have a decimal point or a decimal comma. One convention must fit them all."""
+    table = cells.table
+    misfit = {
+        sign: next((index for index, text in written.items() if not grammar.fullmatch(text)), None)
+        for sign, grammar in _GRAMMARS.items()
+    }
+    if misfit["point"] is not None and misfit["comma"] is not None:
+        for index, text in written.items():
+            if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
+                raise InputError(
+                    f"{cells.describe(index)} is not a number. Correct it, or leave the cell empty."
+                )
+        raise InputError(
+            f"{cells.describe(misfit['point'])} has a decimal comma, but {cells.describe(misfit['comma'])} "
+            "has a decimal point. Use one of them throughout."
+        )
+    example = next((index for index, text in written.items() if "," in text or "." in text), None)
+    if example is None or misfit["comma"] is not None:
+        return "point"
+    if misfit["point"] is not None:
+        return "comma"
+    if table.choices.decimal:
+        return table.choices.decimal
+
+    # Every separator is followed by three digits, as in 1,234 or 1.234.
+    as_decimal, as_thousands = ("comma", "point") if "," in written[example] else ("point", "comma")
+    customary = "comma" if table.delimiter == ";" else "point"
+    only_large_ones_marked = (bare > 0).any() and not (bare >= 1000).any()
+    if people and (only_large_ones_marked or customary == as_thousands):
+        if customary != as_thousands:
+            table.note(f"read {written[example]} as thousands (--decimal {as_decimal} if it is a fraction)")
+        return as_thousands
+    if not people and customary == as_decimal:
+        return as_decimal
+    raise InputError(
+        f"{cells.describe(example)} may be a fraction or thousands. "
+        f"Give --decimal {as_decimal} for a fraction, or --decimal {as_thousands} for thousands."
+    )

@@ -1,0 +1,163 @@
+"""The public case, mobility and weather files: their download, and the 22-region panel built from them."""
+
+import csv
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import platformdirs
+
+from diffepi.data.cases import read_cases
+from diffepi.data.notes import Note
+from diffepi.data.panel import Panel
+from diffepi.data.writing import check_writable
+from diffepi.errors import InputError, suggest
+
+_HERE = Path(__file__).parent
+_LOCKDOWN22_FILES = ("ecdc.csv", "covid_tracking.csv", "italy_regions.csv", "wuhan")
+_RETRIES = 2
+_TIMEOUT = 30  # seconds of silence
+
+
+class PublicFile(NamedTuple):
+    file: str
+    sha256: str
+    url: str
+
+
+def public_files() -> list[PublicFile]:
+    with (_HERE / "public_sources.csv").open(encoding="utf-8", newline="") as listing:
+        return [PublicFile(**row) for row in csv.DictReader(listing)]
+
+
+def data_folder() -> Path:
+    """The folder that DIFFEPI_DATA names, or else the user's cache."""
+    return Path(
+        os.environ.get("DIFFEPI_DATA") or platformdirs.user_cache_path("diffepi") / "data"
+    ).expanduser()
+
+
+def public_file(name: str) -> Path:
+    """The path of a public file such as "ecdc.csv", or of the folder "wuhan"."""
+    missing = _missing(name)
+    if missing:
+        remedy = "Run `diffepi data fetch`"
+        if os.environ.get("DIFFEPI_DATA"):
+            remedy = "Correct DIFFEPI_DATA, or unset it and run `diffepi data fetch`"
+        raise InputError(f"{missing[0]} is not in {data_folder()}. {remedy}.")
+    return data_folder() / name
+
+
+def _missing(name: str) -> list[str]:
+    everything = [source.file for source in public_files()]
+    files = [file for file in everything if name.rstrip("/") in (file, file.partition("/")[0])]
+    if not files:
+        raise InputError(
+            f"There is no public file '{name}'. {suggest(name, (f.partition('/')[0] for f in everything))}"
+        )
+    return [file for file in files if not (data_folder() / file).is_file()]
+
+
+def fetch(mirror: str | None = None, progress: Callable[[str], None] = lambda message: None) -> Path:
+    """Download the files that the cache lacks or holds damaged, and return its path.
+
+    `mirror` is the address of a folder with the same files. A DIFFEPI_DATA folder is only checked, never written to.
+    """
+    import pooch
+
+    sources, folder = public_files(), data_folder()
+    needed = [
+        s
+        for s in sources
+        if not (folder / s.file).is_file() or pooch.file_hash(str(folder / s.file)) != s.sha256
+    ]
+    if not needed:
+        return folder
+    if os.environ.get("DIFFEPI_DATA"):
+        raise InputError(
+            f"DIFFEPI_DATA names {folder}, where {len(needed)} of {len(sources)} files are missing or altered, such as "
+            f"{needed[0].file}. Unset it to download them into the cache."
+        )
+    if mirror and not mirror.startswith(("http://", "https://")):
+        raise InputError(
+            f"The mirror must be an http or https address, not '{mirror}'. For a folder, set DIFFEPI_DATA."
+        )
+    check_writable(folder)
+    urls = {s.file: f"{mirror.rstrip('/')}/{s.file}" if mirror else s.url for s in needed}
+    registry = {source.file: source.sha256 for source in needed}
+    cache = pooch.Pooch(folder, "", registry, urls, retry_if_failed=_RETRIES)
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel("WARNING")
+    try:
+        failures = []
+        for number, name in enumerate(registry, 1):
+            progress(f"[{number}/{len(registry)}] {name}")
+            failures += _download(
+                lambda name=name: cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT)),
+                name,
+                urls[name],
+            )
+    finally:
+        logger.setLevel(level)
+    if failures:
+        raise InputError(
+            "\n".join(
+                [*failures, "The other files are in place. Run `diffepi data fetch` again for the rest."]
+            )
+        )
+    return folder
+
+
+def _download(attempt: Callable[[], object], name: str, url: str) -> list[str]:
+    """What went wrong with this one file. Having no connection stops the whole fetch."""
+    import requests
+
+    try:
+        attempt()
+    except (requests.ConnectionError, requests.Timeout):
+        raise InputError(
+            f"Cannot reach {url}. Are you offline? Run `diffepi data fetch` again once connected, "
+            "or set DIFFEPI_DATA to a folder that holds the files."
+        ) from None
+    except requests.HTTPError as error:
+        return [f"{name}: the server answered {error}."]
+    except requests.RequestException:
+        return [f"{name}: the download from {url} was cut off."]
+    except ValueError:
+        return [f"{name}: the download from {url} is corrupt (its SHA-256 hash is wrong), and was discarded."]
+    return []
+
+
+def has_lockdown22() -> bool:
+    """Whether the files that `lockdown22` needs are there."""
+    return not any(map(_missing, _LOCKDOWN22_FILES))
+
+
+def lockdown22() -> Panel:
+    """The first wave in 22 regions, with populations and lockdown dates, built from the public files."""
+    ecdc, states, italy, china = map(public_file, _LOCKDOWN22_FILES)
+    italian = read_cases(italy)
+    frames = [
+        read_cases(ecdc).to_frame().query("region != 'Italy'"),
+        read_cases(states, only=["CA", "IL", "NJ", "NY"])
+        .rename(["California", "Illinois", "New Jersey", "New York"])
+        .to_frame(),
+        pd.DataFrame(
+            {
+                "region": "Italy",
+                "date": italian.dates,
+                "cumulative_cases": italian.cumulative_cases.sum(axis=0),
+            }
+        ),
+        read_cases(china, only="Wuhan").rename(["Wuhan"]).to_frame(),
+    ]
+    totals = pd.concat(frames)[["region", "date", "cumulative_cases"]]
+    panel = read_cases(totals, regions=_HERE / "lockdown22_regions.csv")
+    # The published panel knows nothing of the days before each window.
+    records = tuple(replace(record, published=record.window) for record in panel.records)
+    credit = "ECDC, The COVID Tracking Project, Protezione Civile and Chinese health commissions"
+    return Panel(records, (Note(f"22 regions, from the public files of {credit}"),))

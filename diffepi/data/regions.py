@@ -1,0 +1,148 @@
+"""The regions file: which regions to use, with their populations, windows and lockdown dates."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from diffepi.data import vocabulary
+from diffepi.data.dates import parse_dates
+from diffepi.data.names import candidates, is_place, why_unmatched
+from diffepi.data.notes import listing
+from diffepi.data.numbers import parse_numbers
+from diffepi.data.places import Places, place_columns, read_places
+from diffepi.data.record import Record
+from diffepi.data.series import to_date
+from diffepi.data.table import Table
+from diffepi.errors import InputError
+
+_FACTS = {
+    "population": vocabulary.POPULATION,
+    "start": vocabulary.START,
+    "lockdown": vocabulary.LOCKDOWN,
+    "end": vocabulary.END,
+}
+_NEAR = 0.8  # difflib's similarity, from which an unknown name is a misspelling
+
+
+def apply_regions(
+    table: Table, places: Places, records: Sequence[Record]
+) -> tuple[Places, list[Record], dict[str | None, str]]:
+    """The records that `table` lists, in its order and under its names; and the new name of each old one."""
+    columns = place_columns(table, guess=False)
+    if not columns:
+        raise InputError(
+            f"{table.label} needs a column called 'region'. Its header reads: {listing(table.header, 12)}."
+        )
+    listed, region = read_places(table, columns)
+    if (region < 0).any():
+        raise InputError(
+            f"{table.place(int(region.argmin()))} names no region. Fill it in, or remove the row."
+        )
+    facts = _read_facts(table, columns)
+    rows = np.unique(region, return_index=True)[1]
+    for name, values in facts.items():
+        same = np.isclose(values, values[rows[region]], rtol=0, atol=0, equal_nan=True)
+        if not same.all():
+            row = int(same.argmin())
+            raise InputError(
+                f"{table.place(row)} lists {listed.names[region[row]]} again, with another {name}. Keep one row."
+            )
+
+    kept, full_names, aliases, renamed = [], [], {}, {}
+    for i, match in _match(table, listed, places, rows).items():
+        fact = {
+            name: float(values[rows[i]]) for name, values in facts.items() if not np.isnan(values[rows[i]])
+        }
+        start, lockdown, end = (
+            int(fact[name]) if name in fact else None for name in ("start", "lockdown", "end")
+        )
+        if start is not None and end is not None and start > end:
+            raise InputError(
+                f"{table.place(rows[i])}: the start, {to_date(start)}, is after the end, {to_date(end)}."
+            )
+        record = records[match]
+        population = fact.get("population", record.population)
+        aliases[len(kept)] = [*places.aliases.get(match, ())]
+        kept.append(
+            replace(record, name=listed.names[i], population=population, lockdown=lockdown).between(
+                start, end
+            )
+        )
+        # The longer name says more: "Georgia, US" against "Georgia".
+        full_names.append(
+            max(
+                places.full_names[match] * places.named,
+                listed.full_names[i],
+                key=lambda n: ", " in n or "(" in n,
+            )
+        )
+        renamed[record.name] = listed.names[i]
+    if not any(len(record.window) for record in kept):
+        raise InputError(
+            f"{table.label}: no region has cases between its start and its end. Check those dates."
+        )
+    return Places([record.name for record in kept], full_names, aliases), kept, renamed
+
+
+def _read_facts(table: Table, taken: Sequence[int]) -> dict[str, np.ndarray]:
+    """Population and dates by row, NaN where blank."""
+    names = _FACTS | {"lockdown": (table.publisher.lockdown, *vocabulary.LOCKDOWN)}
+    columns = {fact: column for fact in names if (column := table.find(names[fact])) is not None}
+    unused = [name for c, name in enumerate(table.header) if name and c not in (*taken, *columns.values())]
+    for name in unused:
+        absent = [fact for fact in _FACTS if fact not in columns]
+        if near := difflib.get_close_matches(name.casefold(), absent, n=1, cutoff=_NEAR):
+            raise InputError(f"{table.label} has an unknown column '{name}'. Did you mean '{near[0]}'?")
+    used = listing(f"'{table.header[column]}'" for column in (*taken, *columns.values()))
+    table.note(f"used {used}" + (f"; ignored {listing(unused)}" if unused else ""))
+
+    facts = {}
+    if "population" in columns:
+        cells = table.cells(columns.pop("population"))
+        facts["population"] = sizes = parse_numbers(cells, people=True)
+        if (sizes <= 0).any():
+            place = cells.describe(cells.codes[np.argmax(sizes <= 0)])
+            raise InputError(
+                f"{place} is not a positive number. Give the population, or leave the cell empty."
+            )
+    if columns:
+        cells = table.cells(list(columns.values()))
+        days = parse_dates(table, cells.texts, cells.describe)[cells.codes]
+        facts |= dict(zip(columns, days.T, strict=True))
+    return facts
+
+
+def _match(table: Table, listed: Places, places: Places, rows: np.ndarray) -> dict[int, int]:
+    """The position among the cases of each listed region that has any."""
+    if not places.named and len(listed.names) == 1:
+        return {0: 0}
+    fits = candidates(listed.full_names, places.full_names, chosen=True, aliases=places.aliases)
+    owners: dict[int, int] = {}
+    for i, found in enumerate(fits):
+        if len(found) == 1 and owners.setdefault(found[0], i) != i:
+            twin = listed.names[owners[found[0]]]
+            raise InputError(
+                f"{table.place(rows[i])}: '{listed.names[i]}' is the same region as '{twin}'. Keep one row."
+            )
+    spare = [name for i, name in enumerate(places.names) if i not in owners]
+    unmatched = [i for i, found in enumerate(fits) if len(found) != 1]
+    for i in unmatched[:50]:  # the search for near names is slow, and so many are not slips of the hand
+        name = listed.names[i]
+        if fits[i] or not owners or _misspelt(name, spare):
+            hint = why_unmatched(name, fits[i], places.names if fits[i] else spare)
+            raise InputError(f"{table.place(rows[i])}: the cases have no region '{name}'. {hint}")
+    if unmatched:
+        table.note(
+            f"left out, as the cases have no such region: {listing((listed.names[i] for i in unmatched), 30)}"
+        )
+    return {i: match for match, i in owners.items()}
+
+
+def _misspelt(name: str, spare: Sequence[str]) -> bool:
+    """Whether a name is near an unused one, without being another real place or another number."""
+    alike = [other.casefold() for other in spare if re.findall(r"\d+", other) == re.findall(r"\d+", name)]
+    near = difflib.get_close_matches(name.casefold(), alike, n=1, cutoff=_NEAR)
+    return bool(near) and not is_place(name, any_province=True)

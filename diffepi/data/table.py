@@ -1,0 +1,141 @@
+"""A table of cells that remembers where each came from."""
+
+import datetime
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from diffepi.data.choices import Choices
+from diffepi.data.notes import Note
+from diffepi.data.vocabulary import Publisher, fold, recognise
+from diffepi.data.writing import unguarded
+from diffepi.errors import InputError, suggest
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_LONGEST_SHOWN = 60
+
+
+def as_text(value: Any) -> str:
+    """A cell as trimmed text, whatever type a workbook or DataFrame gave it."""
+    if isinstance(value, str):
+        text = " ".join((value if value.isascii() else value.translate(_INVISIBLE)).split())
+        # ="0042" is how exports stop a spreadsheet from reinterpreting a cell.
+        return text[2:-1] if text.startswith('="') and text.endswith('"') else unguarded(text)
+    if value is None or value is pd.NA or value != value:
+        return ""
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, pd.Period):
+        return value.end_time.date().isoformat()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns under a header. Tables cut from one another share their `notes`."""
+
+    label: str
+    stem: str  # stands in for the name of a region or covariate that the table does not name
+    header: list[str]
+    columns: list[pd.Series]
+    lines: Int[np.ndarray, " rows"]
+    choices: Choices
+    delimiter: str | None = None
+    files: np.ndarray | None = None  # each row's file, in a folder
+    notes: list[Note] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @cached_property
+    def publisher(self) -> Publisher:
+        return recognise(self.header)
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [fold(name) for name in self.header]
+
+    def find(self, names: Iterable[str | None]) -> int | None:
+        """The column with the first of these names that the table has."""
+        key = next((key for name in names if name and (key := fold(name)) in self.keys), None)
+        if key is None:
+            return None
+        first, *twins = (i for i, other in enumerate(self.keys) if other == key)
+        if any(not self.columns[first].equals(self.columns[twin]) for twin in twins):
+            raise InputError(
+                f"{self.label} has two columns called '{self.header[first]}'. Rename or remove one."
+            )
+        return first
+
+    def require(self, name: str) -> int:
+        column = self.header.index(name) if self.header.count(name) == 1 else self.find([name])
+        if column is None:
+            raise InputError(
+                f"{self.label} has no column '{name}'. {suggest(name, filter(None, self.header))}"
+            )
+        return column
+
+    def cells(self, columns: int | Sequence[int]) -> "Cells":
+        """One column as [rows], or several as [rows, columns]."""
+        if isinstance(columns, int):
+            codes, values = pd.factorize(self.columns[columns], use_na_sentinel=False)
+            return Cells(self, [columns], codes, values.tolist())
+        block = np.column_stack([self.columns[column].to_numpy() for column in columns])
+        codes, values = pd.factorize(block.ravel(), use_na_sentinel=False)
+        return Cells(self, list(columns), codes.reshape(block.shape), values.tolist())
+
+    def sample(self, column: int, size: int = 200) -> list[str]:
+        """Distinct, filled cells from all over a column."""
+        values = self.columns[column].iloc[:: max(len(self) // (10 * size), 1)]
+        return [text for text in map(as_text, values.drop_duplicates().iloc[:size]) if text]
+
+    def keep(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
+        if rows.all():
+            return self
+        files = None if self.files is None else self.files[rows]
+        return replace(self, columns=[c[rows] for c in self.columns], lines=self.lines[rows], files=files)
+
+    def with_column(self, name: str, column: pd.Series) -> "Table":
+        return replace(self, header=[*self.header, name], columns=[*self.columns, column])
+
+    def where(self, name: str, value: str) -> "Table":
+        cells = self.cells(self.require(name))
+        wanted = np.array([text.casefold() == as_text(value).casefold() for text in cells.texts])
+        if not wanted.any():
+            raise InputError(
+                f"{self.label} has no row where {name} is '{value}'. {suggest(str(value), cells.texts)}"
+            )
+        return self.keep(wanted[cells.codes])
+
+    def place(self, row: int) -> str:
+        file = self.label if self.files is None else self.files[row]
+        return f"{file}, {'line' if self.delimiter else 'row'} {self.lines[row]}"
+
+    def note(self, text: str, *, warning: bool = False) -> None:
+        self.notes.append(Note(f"{self.label}: {text}", warning=warning))
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Cells as their distinct `values` and an index into them, so that each spelling is parsed once."""
+
+    table: Table
+    columns: list[int]
+    codes: Int[np.ndarray, "rows *columns"]
+    values: list[Any]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return [as_text(value) for value in self.values]
+
+    def describe(self, index: int) -> str:
+        """The first place that holds `values[index]`, and the value."""
+        row, column = divmod(int(np.argmax(self.codes == index)), len(self.columns))
+        text = as_text(self.values[index])
+        shown = text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "…"
+        return f"{self.table.place(row)}, column '{self.table.header[self.columns[column]]}': '{shown}'"
