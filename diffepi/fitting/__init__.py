@@ -1,0 +1,1 @@
+"""One `fit` for every model: losses, priors, optimisers, batching, uncertainty and saved fits."""

@@ -1,0 +1,1 @@
+"""Epidemic models as Equinox modules. They know nothing of optimisers, files or plots."""

@@ -1,0 +1,1 @@
+"""Integration on diffrax, day by day, with and without delays. Knows no epidemiology."""

@@ -1,0 +1,71 @@
+"""The objective and the predictions at many points of many regions, each region at its own step size."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from ..models.scenario import Scenario
+from .engine import Engine
+from .problem import Evaluation, Prediction, Problem, Row, take
+
+Points = Float[np.ndarray, "regions points columns"]
+Steps = Int[np.ndarray, " regions"]
+
+_BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
+
+
+def evaluate(
+    engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, strict: bool = False
+) -> Evaluation:
+    return _at_points(engine, _evaluate, problem, x, (rows,), steps, strict)
+
+
+def predict(
+    engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario
+) -> Prediction:
+    # A scenario can grow much faster than the fit for which the step was checked.
+    steps = 2 * steps if problem.template[0].refines_freely else steps
+    return _at_points(engine, _predict, problem, x, (rows, scenarios), steps, strict=False)
+
+
+def by_step_size(steps: Steps, run: Callable[[int, Int[np.ndarray, " some"]], PyTree]) -> PyTree:
+    """`run(steps_a_day, rows)` for each group of rows that share a step size, back in the rows' order."""
+    groups = {int(level): np.flatnonzero(steps == level) for level in np.unique(steps)}
+    parts = [run(level, index) for level, index in groups.items()]
+    if len(parts) == 1:
+        return parts[0]
+    order = np.argsort(np.concatenate(list(groups.values())))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def _at_points(
+    engine: Engine, function: Any, problem: Problem, x: Points, per_region: PyTree, steps: Steps, strict: bool
+) -> Any:
+    """A lane is one region with a bundle of points, so that its data are not copied for each of them."""
+    points = x.shape[1]
+    bundle, width = (1, _STRICT_WIDTH) if strict else (_BUNDLE, _WIDTH)
+    bundles = -(-points // bundle)
+    x = x[:, np.minimum(np.arange(bundles * bundle), points - 1)]
+
+    def run(level: int, index: Int[np.ndarray, " some"]) -> PyTree:
+        lanes = (
+            x[index].reshape(len(index) * bundles, bundle, -1),
+            *take(per_region, np.repeat(index, bundles)),
+        )
+        results = engine.map(function, problem.with_steps(level, strict), lanes, width)
+        return jax.tree.map(
+            lambda a: a.reshape(len(index), bundles * bundle, *a.shape[2:])[:, :points], results
+        )
+
+    return by_step_size(steps, run)
+
+
+def _evaluate(problem: Problem, lanes: PyTree) -> Evaluation:
+    return jax.vmap(jax.vmap(problem.evaluate, in_axes=(0, None)))(*lanes)
+
+
+def _predict(problem: Problem, lanes: PyTree) -> Prediction:
+    return jax.vmap(jax.vmap(problem.predict, in_axes=(0, None, None)))(*lanes)

@@ -1,0 +1,163 @@
+"""Doubts about a converged fit, and what its data can and cannot say, in plain words."""
+
+from collections import Counter
+
+import numpy as np
+import scipy.ndimage
+from jaxtyping import Float
+
+from ..models.region import NEVER
+from .estimates import HEADLINE, Estimates
+from .identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
+from .solution import Solution
+
+_ON_BOUND = 1e-6
+_WIDE_INTERVAL = 5.0
+_POOR_MATCH, _POOR_MATCH_SCORE = 0.15, 2.0
+_OUTLIER_SCORE, _OUTLIER_FACTOR = 4.0, 3.0
+_LEAST_OUTLYING_CASES, _MOST_OUTLIERS = 30, 3
+_MOST_STRAYS = 0.2
+_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+_VERDICTS = {
+    DATA: "The data determine",
+    BOTH: "The data and the priors together determine",
+    PRIOR: "The data say little, so the priors determine",
+    BOUNDS: "The data say little, so only the bounds limit",
+}
+
+
+def at_bounds(solution: Solution) -> np.ndarray:
+    """Which bound, if any, each column of each fitted region sits on."""
+    index, prior = solution.fitted_rows, solution.rows.prior
+    x, near = solution.optimum.x[index], _ON_BOUND * (1 + np.abs(solution.optimum.x[index]))
+    low, high = np.asarray(prior.low)[index], np.asarray(prior.high)[index]
+    return np.where(x <= low + near, "lower", np.where(x >= high - near, "upper", ""))
+
+
+def parameter_verdicts(solution: Solution, estimates: Estimates) -> np.ndarray:
+    has_prior = np.asarray(solution.rows.prior.precision)[solution.fitted_rows] > 0
+    return np.where(at_bounds(solution) != "", BOUNDS, estimates.parameter_evidence.verdicts(has_prior))
+
+
+def quantity_verdicts(solution: Solution, estimates: Estimates) -> dict[str, np.ndarray]:
+    """A reproduction number with a wide interval is not determined, however much wider its prior was."""
+    has_prior = np.asarray(solution.rows.prior.precision)[solution.fitted_rows].any(axis=1, keepdims=True)
+    _, lower, upper = np.stack([estimates.quantities[name] for name in HEADLINE], axis=-1)
+    wide = (upper > _WIDE_INTERVAL * lower) & (upper - lower > 0.5)
+    evidence = estimates.headline_evidence
+    verdicts = evidence._replace(narrowing=np.where(wide, 1.0, evidence.narrowing)).verdicts(has_prior)
+    return dict(zip(HEADLINE, verdicts.T, strict=True))
+
+
+def describe_identifiability(
+    solution: Solution, estimates: Estimates | None, region: str | None
+) -> list[str]:
+    if estimates is None:
+        return []
+    names = [solution.panel.regions[row] for row in solution.fitted_rows]
+    rows = np.arange(len(names)) if region is None else np.flatnonzero([name == region for name in names])
+    if not rows.size:
+        return []
+    layout = solution.problem.layout
+    scalar = np.flatnonzero([not entry.shape for entry in layout.columns])
+    scalars, of_parameters = (
+        [layout.names[column] for column in scalar],
+        parameter_verdicts(solution, estimates),
+    )
+    verdicts = quantity_verdicts(solution, estimates) | dict(
+        zip(scalars, of_parameters[:, scalar].T, strict=True)
+    )
+    by_verdict: dict[str, list[str]] = {verdict: [] for verdict in _VERDICTS}
+    for name, values in verdicts.items():
+        verdict, count = Counter(values[rows].tolist()).most_common(1)[0]
+        by_verdict[verdict].append(name if count == len(rows) else f"{name} ({count} of {len(rows)} regions)")
+    sentences = [f"{_VERDICTS[verdict]} {_listed(found)}." for verdict, found in by_verdict.items() if found]
+    usually_alike = estimates.alike[np.ix_(rows, scalar, scalar)].mean(axis=0) >= 0.5
+    for group in groups(usually_alike, scalars):
+        sentences.append(f"{_listed(list(group))} trade off: they bend the curve in the same way.")
+    return sentences
+
+
+def warnings_of(
+    solution: Solution, estimates: Estimates | None, growth_ratio: Float[np.ndarray, " regions"]
+) -> list[list[str]]:
+    """For every region of the panel."""
+    seen = solution.observations
+    texts = [["the counts are simulated"] * solution.panel.simulated + found for found in seen.warnings]
+    if estimates is None:
+        return texts
+    names, bounds = np.array(solution.problem.layout.names), at_bounds(solution)
+    verdicts = quantity_verdicts(solution, estimates)
+    for position, row in enumerate(solution.fitted_rows):
+        found = texts[row]
+        found += [caveat for caveat in (solution.model.caveat, solution.loss.caveat) if caveat]
+        found += _mismatches(solution, row, estimates.reports.value[position])
+        loose = [name for name in ("r_before", "r_after") if verdicts[name][position] in (PRIOR, BOUNDS)]
+        if loose:
+            found.append(f"the data do not determine {_listed(loose)}")
+        if (on_bound := names[bounds[position] != ""]).size:
+            found.append(f"on a bound: {', '.join(on_bound)}")
+        if np.asarray(seen.regions.lockdown)[row] < NEVER and np.isnan(growth_ratio[row]):
+            found.append("no growth ratio: it needs positive totals 1 and 5 days before the lockdown")
+        if estimates.strays[position] > _MOST_STRAYS:
+            found.append("the posterior is far from normal, so the Laplace intervals are rough")
+        found += _sampling_doubts(solution, row)
+    return texts
+
+
+def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]) -> list[str]:
+    """Outliers stand out from their neighbours. A poor fit misses for a week on end, by more than noise explains."""
+    day = np.flatnonzero((fitted > 0) & np.isfinite(solution.observations.new_cases[row]))
+    if len(day) < 3:
+        return []
+    observed, expected = solution.observations.new_cases[row, day], fitted[day]
+    residual = np.log((observed + 1) / (expected + 1))
+    # Differences between neighbours measure the noise even where the curve is off.
+    noise = np.maximum(1.05 * np.median(np.abs(np.diff(residual))), 1 / np.sqrt(expected + 1))
+    jump = residual - scipy.ndimage.median_filter(residual, size=7, mode="mirror")
+    outlying = np.minimum(np.abs(jump), np.abs(residual)) > np.maximum(
+        _OUTLIER_SCORE * noise, np.log(_OUTLIER_FACTOR)
+    )
+    outlying &= np.abs(observed - expected) > _LEAST_OUTLYING_CASES
+    texts = []
+    if outlying.any():
+        worst = np.sort(
+            np.argsort(-np.abs(observed - expected) * outlying)[: min(outlying.sum(), _MOST_OUTLIERS)]
+        )
+        dates = solution.observations.day_zero[row] + day[worst]
+        listed = [
+            f"{d} ({o:,.0f} against {e:,.0f} fitted)"
+            for d, o, e in zip(dates, observed[worst], expected[worst], strict=True)
+        ]
+        more = f" and {outlying.sum() - len(worst)} more" if outlying.sum() > len(worst) else ""
+        texts.append(f"outlier on {', '.join(listed)}{more}")
+
+    week = (day - day[0]) // 7
+    missed = np.bincount(week, np.where(outlying, 0, observed - expected))
+    chance = np.sqrt(np.bincount(week, (noise * expected) ** 2))
+    share = np.abs(missed).sum() / max(observed[~outlying].sum(), 1)
+    score = np.sqrt(np.mean((missed[chance > 0] / chance[chance > 0]) ** 2))
+    if share > _POOR_MATCH and score > _POOR_MATCH_SCORE:
+        texts.insert(
+            0, f"poor fit: weekly totals are off by {share:.0%} on average, more than noise explains"
+        )
+    return texts
+
+
+def _sampling_doubts(solution: Solution, row: int) -> list[str]:
+    found = {
+        name: values[row]
+        for name, values in (solution.samples.diagnostics if solution.samples else {}).items()
+    }
+    if not found:
+        return []
+    texts = [f"NUTS diverged {found['divergences']:.0f} times"] if found["divergences"] else []
+    if not (found["r_hat"] < _R_HAT and found["effective_draws"] > _LEAST_EFFECTIVE):
+        texts.append(
+            f"NUTS mixed poorly (R-hat {found['r_hat']:.2f}, {found['effective_draws']:.0f} effective draws)"
+        )
+    return texts
+
+
+def _listed(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

@@ -1,0 +1,164 @@
+"""How far expected counts are from reported ones. A new loss needs only `terms`."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+from jax.scipy.special import betaln, gammaln
+from jaxtyping import Array, Float
+
+from ..errors import InputError, suggest
+from ..models.free import POSITIVE, Free, Parameter, parameter
+from ..models.parameters import Part
+from ..solve.stepping import Scalar
+
+Counts = Float[Array, " days"]
+HostCounts = Float[np.ndarray, "... days"]
+
+
+class Loss(Part):
+    """A sum of one term for each report, each convex in the logarithm of the expected count."""
+
+    prefixed = False
+    name: ClassVar[str]
+    cumulative: ClassVar[bool] = False
+    """Whether it compares the reported totals, and not the new cases."""
+
+    @abc.abstractmethod
+    def terms(self, observed: Counts, expected: Counts) -> Counts: ...
+
+    def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
+        """What priors are weighed against, given the sum of the terms."""
+        return total
+
+    def usable(self, observed: HostCounts, span: HostCounts) -> HostCounts:
+        """The counts to fit, with NaN for those to leave out."""
+        return observed
+
+    def sample(
+        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+    ) -> HostCounts:
+        """Counts drawn around `expected`, each a `share` of a usual report. `mean_term` is the loss per report."""
+        return _poisson(random, expected)
+
+    @property
+    def caveat(self) -> str:
+        """A warning that goes with every fit."""
+        return ""
+
+
+class Poisson(Loss):
+    """The negative log-likelihood of Poisson counts."""
+
+    name = "poisson"
+
+    def terms(self, observed: Counts, expected: Counts) -> Counts:
+        return expected - observed * jnp.log(expected) + gammaln(observed + 1)
+
+
+class NegativeBinomial(Loss):
+    """The negative log-likelihood of counts with variance μ + μ² / `dispersion`."""
+
+    name = "negative-binomial"
+
+    dispersion: Parameter = parameter(Free(10.0, log_sd=1.0), low=POSITIVE)
+
+    def terms(self, observed: Counts, expected: Counts) -> Counts:
+        k = self.dispersion
+        ways = betaln(observed + 1, k) + jnp.log(observed + k)
+        return ways + k * jnp.log1p(expected / k) + observed * jnp.log1p(k / expected)
+
+    def sample(
+        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+    ) -> HostCounts:
+        k = self.dispersion * share
+        return _poisson(random, random.gamma(k, expected / k))
+
+
+class _Squares(Loss):
+    """A sum of squares, read as normal errors whose variance takes its best value."""
+
+    def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
+        variance = total / jnp.maximum(reports, 1) + 1e-12
+        return reports / 2 * (jnp.log(2 * jnp.pi * variance) + 1)
+
+
+class ChiSquare(_Squares):
+    """Li et al.'s Σ (observed − expected)² / expected, on cumulative cases as they were reported."""
+
+    name = "chi-square"
+    cumulative = True
+
+    def terms(self, observed: Counts, expected: Counts) -> Counts:
+        return (observed - expected) ** 2 / expected
+
+    @property
+    def caveat(self) -> str:
+        return "cumulative counts are not independent, so the intervals are only a rough guide"
+
+
+class LogSquares(_Squares):
+    """Kamei and Sato's Σ (log observed − log expected)², on positive counts.
+
+    With `smoothing=7`, each count is first replaced by the centred mean over 7 days.
+    """
+
+    name = "log-squares"
+
+    smoothing: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.smoothing, int) or self.smoothing < 1 or self.smoothing % 2 == 0:
+            raise InputError(
+                f"smoothing cannot be {self.smoothing!r}. Give an odd number of days, such as 7."
+            )
+
+    def terms(self, observed: Counts, expected: Counts) -> Counts:
+        return (jnp.log(observed) - jnp.log(expected)) ** 2
+
+    def usable(self, observed: HostCounts, span: HostCounts) -> HostCounts:
+        def nearby(values: HostCounts) -> HostCounts:
+            return scipy.ndimage.convolve1d(np.nan_to_num(values), np.ones(self.smoothing), mode="constant")
+
+        smoothed = nearby(observed) / np.maximum(nearby(span), 1) * span
+        return np.where(smoothed > 0, smoothed, np.nan)
+
+    def sample(
+        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+    ) -> HostCounts:
+        return expected * np.exp(random.normal(size=expected.shape) * np.sqrt(mean_term / share))
+
+    @property
+    def caveat(self) -> str:
+        return (
+            "smoothed counts are not independent, so the intervals are too narrow"
+            if self.smoothing > 1
+            else ""
+        )
+
+
+class WarmUp(_Squares):
+    """Squared differences of logarithms, zeros included. It has few local minima, so every search begins on it."""
+
+    name = "warm-up"
+
+    def terms(self, observed: Counts, expected: Counts) -> Counts:
+        return (jnp.log(observed + 0.5) - jnp.log(expected)) ** 2
+
+
+LOSSES = {kind.name: kind for kind in (NegativeBinomial, Poisson, ChiSquare, LogSquares)}
+
+
+def as_loss(loss: Loss | str) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    if loss not in LOSSES:
+        raise InputError(f"There is no loss '{loss}'. {suggest(str(loss), LOSSES)}")
+    return LOSSES[loss]()
+
+
+def _poisson(random: np.random.Generator, mean: HostCounts) -> HostCounts:
+    return random.poisson(np.minimum(mean, 1e15)).astype(float)  # NumPy refuses means near 2**63

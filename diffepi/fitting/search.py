@@ -1,0 +1,192 @@
+"""The best fit of each region from generic starts, confirmed with a stricter solver."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Bool, Float, Int
+
+from ..models.parameters import free_slots
+from .batches import Points, Steps, by_step_size, evaluate
+from .descent import Walk, descend
+from .engine import Engine
+from .layout import Layout
+from .problem import Problem, Row, put, take
+from .sobol import sobol
+
+Progress = Callable[[str, float], None]
+"""Told the name of a stage, and the share of it that is done."""
+
+DEFAULT_OPTIMISER = optax.adam(0.05)
+FINISHING_STEPS = 400
+MOST_STEPS_A_DAY = 16
+
+_WARM_STEPS = 12
+_ROUNDS = (20, 20, 40)
+"""Steps before each halving of the starts."""
+_LEAST_FINALISTS = 2
+_CONTENDING = 2.0
+"""A finalist this close to the best log-likelihood may overtake it at a finer step."""
+_SOLVER_AGREEMENT = 0.02
+"""In log-likelihood: the bias that it allows is a fifth of a standard error."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """How hard to look, and with what."""
+
+    engine: Engine
+    optimiser: optax.GradientTransformation
+    exploring_steps: int
+    starts: int
+    seed: int
+
+
+class Optimum(NamedTuple):
+    """A row for each region."""
+
+    x: Float[np.ndarray, "regions columns"]
+    covariance: Float[np.ndarray, "regions columns columns"]
+    steps_per_day: Int[np.ndarray, " regions"]
+    converged: Bool[np.ndarray, " regions"]
+    confirmed: Bool[np.ndarray, " regions"]
+    """Whether the stricter solver agrees."""
+    loss: Float[np.ndarray, " regions"]
+    """From the stricter solver, as are the next two."""
+    negative_log_likelihood: Float[np.ndarray, " regions"]
+    cases: Float[np.ndarray, "regions days"]
+
+    @staticmethod
+    def failed(rows: Row) -> "Optimum":
+        regions, columns = np.shape(rows.prior.start)
+        no, unknown = np.zeros(regions, dtype=bool), np.full(regions, np.nan)
+        x, covariance = np.full((regions, columns), np.nan), np.full((regions, columns, columns), np.nan)
+        cases = np.full(np.shape(rows.reports.observed), np.nan)
+        return Optimum(x, covariance, np.ones(regions, dtype=int), no, no, unknown, unknown, cases)
+
+
+def default_starts(tree: object) -> int:
+    """More for parameters that no prior guides, and for dates, since those make local minima."""
+    scalars = [slot.value for slot in free_slots(tree).values() if np.ndim(slot.value.value) == 0]
+    unguided = sum(free.spread is None or free.origin == "lockdown" for free in scalars)
+    return int(np.clip(len(scalars) + 4 * unguided, 8, 64))
+
+
+def starting_points(search: Search, layout: Layout, rows: Row) -> Points:
+    """The prior's centre, then Sobol points of it. They are the same points for a region in any batch."""
+    scalar = np.array([not entry.shape for entry in layout.columns], dtype=bool)
+    levels = np.full((search.starts, len(scalar)), 0.5)
+    levels[:, scalar] = sobol(search.starts, int(scalar.sum()), search.seed)
+    varied = scalar[None, :] & (np.arange(search.starts) > 0)[:, None]
+    return np.where(varied[None], rows.prior.quantiles(levels), np.asarray(rows.prior.start)[:, None, :])
+
+
+def find_finalists(search: Search, problem: Problem, rows: Row, progress: Callable[[float], None]) -> Walk:
+    """Descend from every start, dropping the worse half at intervals. Arrays are by region, then by start."""
+    walks = _starting(starting_points(search, problem.layout, rows))
+    walks = _descend(search, problem, walks, rows, _WARM_STEPS, search.exploring_steps, warming=True)
+    walks = _starting(walks.x)
+    for number, steps in enumerate(_ROUNDS):
+        progress((number + 1) / (len(_ROUNDS) + 2))
+        walks = _descend(search, problem, walks, rows, steps)
+        walks = best(walks, max(walks.x.shape[1] // 2, _LEAST_FINALISTS))
+    return _descend(search, problem, walks, rows, FINISHING_STEPS)
+
+
+def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[float], None]) -> Optimum:
+    """Search at one step a day, then refine the step wherever the optimiser may have profited from its error."""
+    walks = find_finalists(search, problem, rows, progress)
+    regions = np.arange(len(walks.x))
+    steps = np.ones(len(regions), dtype=int)
+    strict = evaluate(search.engine, problem, walks.x, rows, steps, strict=True)
+    while True:
+        values = walks.at_x.value
+        contending = np.isfinite(values) & (values < values.min(axis=1, keepdims=True) + _CONTENDING)
+        confirmed = (agrees(search.engine, values, strict.objective) | ~contending).all(axis=1)
+        doubted = np.flatnonzero(~confirmed & (steps < MOST_STEPS_A_DAY))
+        if not doubted.size:
+            break
+        steps[doubted] *= 2
+        refined = polish(search, problem, walks.x[doubted], take(rows, doubted), steps[doubted])
+        checked = evaluate(
+            search.engine, problem, refined.x, take(rows, doubted), steps[doubted], strict=True
+        )
+        walks, strict = put((walks, strict), doubted, (refined, checked))
+    walk, strict = take((walks, strict), (regions, walks.at_x.value.argmin(axis=1)))
+    return Optimum(
+        x=walk.x,
+        covariance=invert(walk.at_x.curvature + flat_precision(rows), np.asarray(rows.prior.width)),
+        steps_per_day=steps,
+        converged=walk.done,
+        confirmed=agrees(search.engine, walk.at_x.value, strict.objective),
+        loss=np.where(np.isfinite(walk.at_x.value), strict.loss, np.nan),
+        negative_log_likelihood=strict.negative_log_likelihood,
+        cases=strict.cases,
+    )
+
+
+def polish(search: Search, problem: Problem, x: Points, rows: Row, steps: Steps) -> Walk:
+    """Descend to the nearest optimum from each point."""
+
+    def run(level: int, index: Int[np.ndarray, " some"]) -> Walk:
+        return _descend(
+            search, problem.with_steps(level), _starting(x[index]), take(rows, index), FINISHING_STEPS
+        )
+
+    return by_step_size(steps, run)
+
+
+def agrees(
+    engine: Engine, value: Float[np.ndarray, "..."], strict: Float[np.ndarray, "..."]
+) -> Bool[np.ndarray, "..."]:
+    rounding = 1e3 * np.finfo(engine.precision).eps * np.abs(strict)
+    with np.errstate(invalid="ignore"):
+        return np.abs(value - strict) < _SOLVER_AGREEMENT + rounding
+
+
+def flat_precision(rows: Row) -> Float[np.ndarray, "regions columns columns"]:
+    """A flat prior enters the intervals as a normal one of the same variance, which keeps them finite."""
+    diagonal = np.where(np.asarray(rows.prior.precision) > 0, 0, np.asarray(rows.prior.width) ** -2.0)
+    return diagonal[:, :, None] * np.eye(diagonal.shape[1])[None]
+
+
+def invert(
+    precision: Float[np.ndarray, "... n n"], width: Float[np.ndarray, "... n"]
+) -> Float[np.ndarray, "... n n"]:
+    """The inverse, with no direction wider than the prior, as rounding might make one."""
+    units = width[..., :, None] * width[..., None, :]
+    values, vectors = np.linalg.eigh(np.nan_to_num(precision * units, posinf=0, neginf=0).astype(float))
+    return (vectors / np.maximum(values, 1)[..., None, :]) @ np.swapaxes(vectors, -1, -2) * units
+
+
+def best(walks: Walk, count: int) -> Walk:
+    order = np.argsort(walks.at_x.value, axis=1, kind="stable")[:, :count]
+    return take(walks, (np.arange(len(order))[:, None], order))
+
+
+def _starting(x: Points) -> Walk:
+    return _by_region(Walk.starting(x.reshape(x.shape[0] * x.shape[1], -1)), len(x))
+
+
+def _by_region(walks: Walk, regions: int) -> Walk:
+    return jax.tree.map(lambda leaf: leaf.reshape(regions, len(leaf) // regions, *leaf.shape[1:]), walks)
+
+
+def _descend(
+    search: Search,
+    problem: Problem,
+    walks: Walk,
+    rows: Row,
+    steps: int,
+    exploring: int = 0,
+    warming: bool = False,
+) -> Walk:
+    regions, starts = walks.done.shape
+    lanes = jax.tree.map(lambda leaf: leaf.reshape(regions * starts, *leaf.shape[2:]), walks)
+    rows = take(rows, np.repeat(np.arange(regions), starts))
+    return _by_region(
+        descend(search.engine, problem, lanes, rows, search.optimiser, steps, exploring, warming), regions
+    )

@@ -1,0 +1,122 @@
+"""What a fit found, as arrays. Intervals, tables and analyses are all derived from it."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..data.panel import Panel
+from ..errors import InputError
+from ..models.model import Model
+from ..models.parameters import slots, with_fields, with_values
+from ..models.scenario import Scenario
+from .batches import Points, predict
+from .engine import Engine
+from .joint import Pooling, with_pooling
+from .layout import Prior
+from .losses import Loss
+from .observations import OK, Observations, observe
+from .problem import Prediction, Problem, Row, take
+from .search import Optimum
+
+Intervals = Literal["laplace", "bootstrap", "nuts"]
+Index = Int[np.ndarray, " some"]
+
+_DAYS_A_CHUNK = 4096
+"""Regions × days whose draws are in memory at once."""
+
+
+class Samples(NamedTuple):
+    """Draws that were costly to make, and for NUTS how far to trust them."""
+
+    x: Points
+    diagnostics: dict[str, Float[np.ndarray, " regions"]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    model: Model
+    """As it was given, with its free parameters still marked."""
+    loss: Loss
+    panel: Panel
+    status: tuple[str, ...]
+    """For each region, "ok" or why there is no usable fit."""
+    optimum: Optimum
+    pooling: Pooling
+    seed: int
+    intervals: Intervals
+    samples: Samples | None
+    notes: tuple[str, ...]
+    engine: Engine
+
+    @cached_property
+    def observations(self) -> Observations:
+        return observe(self.panel, self.model, self.loss)
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem.of(self.model, self.loss)
+
+    @cached_property
+    def rows(self) -> Row:
+        """With each parameter's own prior."""
+        return rows_of(self.model, self.loss, self.observations)
+
+    @cached_property
+    def rows_alone(self) -> Row:
+        """With the pooled parameters drawn towards their means, for refitting one region at a time."""
+        return with_fields(self.rows, prior=with_pooling(self.rows.prior, self.problem.layout, self.pooling))
+
+    @cached_property
+    def fitted_rows(self) -> Index:
+        return np.flatnonzero(np.array(self.status) == OK)
+
+    def chunks(self, days: int = 0) -> Iterator[Index]:
+        """The fitted regions, a few at a time."""
+        size = max(_DAYS_A_CHUNK // max(days, self.observations.days), 1)
+        return (self.fitted_rows[first : first + size] for first in range(0, len(self.fitted_rows), size))
+
+    def require_fitted(self) -> None:
+        if not self.fitted_rows.size:
+            raise InputError(f"No region has a usable fit ({self.status[0]}). Correct that, and fit again.")
+
+    def predict(self, index: Index, x: Points, scenario: Scenario, rows: Row | None = None) -> Prediction:
+        """At points of these regions. Each array of the scenario has a row for every region of the panel."""
+        steps = self.optimum.steps_per_day[index]
+        return predict(
+            self.engine, self.problem, x, take(rows or self.rows, index), steps, take(scenario, index)
+        )
+
+    def scenario(self, cancelled: bool = False) -> Scenario:
+        """What happened, or the same with no lockdown, for all regions."""
+        count, unchanged = len(self.status), Scenario()
+        return Scenario(
+            np.full(count, cancelled), np.full(count, unchanged.delay), np.full(count, unchanged.lifted)
+        )
+
+    def simulate_reports(
+        self,
+        index: Index,
+        values: Points,
+        expected: Float[np.ndarray, "regions points days"],
+        share: Float[np.ndarray, "..."] | float = 1.0,
+    ) -> Float[np.ndarray, "regions points days"]:
+        """Counts with reporting noise. Each region's noise is the same in any batch."""
+        entries = self.problem.layout.entries
+        first_of_loss = len(slots(self.model))
+        own = dict(zip(list(slots((self.model, self.loss)))[first_of_loss:], slots(self.loss), strict=True))
+        mean_term = self.optimum.loss[index] / np.sum(self.rows.reports.counted, axis=1)[index]
+        share, counts = np.broadcast_to(share, expected.shape), []
+        for row in range(len(index)):
+            drawn = {own[e.name]: values[row][:, e.columns] for e in entries if e.name in own}
+            mean = np.clip(np.nan_to_num(expected[row].astype(float)), 1e-9, 1e15)
+            random = np.random.default_rng([self.seed, 1])
+            counts.append(with_values(self.loss, drawn).sample(random, mean, share[row], mean_term[row]))
+        return np.stack(counts)
+
+
+def rows_of(model: Model, loss: Loss, observations: Observations) -> Row:
+    return Row(observations.regions, observations.reports, Prior.of((model, loss), observations.regions))

@@ -1,0 +1,167 @@
+"""Models written as flows between compartments, with R0 from the next-generation matrix."""
+
+import abc
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..errors import InputError, suggest
+from ..solve.ode import solve_ordinary
+from ..solve.stepping import Scalar, Stepping
+from .free import Parameter, parameter
+from .model import SEED, Model, Trajectory
+from .parameters import with_fields
+from .region import Now, Region
+from .strata import Strata, dominant_mode
+
+People = Float[Array, "..."]
+"""A number of people; with strata, one for each."""
+State = dict[str, People]
+Matrix = Float[Array, "infected infected"]
+
+
+class Flow(NamedTuple):
+    """`rate` people a day move from `source` to `target`; None is outside the model.
+
+    Reported flows are the new cases that a fit compares with data.
+    """
+
+    source: str | None
+    target: str | None
+    rate: People
+    reported: bool = False
+
+
+class CompartmentModel(Model):
+    """Name the `compartments`, susceptibles first, and the `infected` ones; then list the `flows`.
+
+    A flow into an infected compartment from any other is an infection. On day 0 the infected compartments lie on
+    the growing mode, with `initial_infectious` people in those that transmit.
+    """
+
+    compartments: ClassVar[tuple[str, ...]] = ()
+    infected: ClassVar[tuple[str, ...]] = ()
+
+    initial_infectious: Parameter = parameter(SEED, kw_only=True)
+    strata: Strata | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def flows(self, y: SimpleNamespace, now: Now) -> Sequence[Flow]:
+        """The flows when `y.S`, `y.I` and so on hold the compartments."""
+
+    def initial_state(self, region: Region) -> State:
+        """The compartments on day 0. Those left out are empty, but for the first, which takes everyone else."""
+        infections, transitions = self._linearised(self.transmission.initial(region))
+        mode = dominant_mode(infections - transitions).sum(axis=1)
+        transmits = (infections.sum(axis=0) > 0) | jnp.all(infections == 0)
+        return self._unstack(self.initial_infectious * mode / jnp.sum(mode * transmits))
+
+    def at_dawn(self, y: State, now: Now) -> State:
+        """The state after whatever happens at once at the start of a day."""
+        return y
+
+    def solve(self, region: Region, days: int, stepping: Stepping) -> Trajectory:
+        def field(t: Scalar, y: tuple[State, Scalar], day: Scalar) -> tuple[State, Scalar]:
+            flows = self._flows(y[0], Now(t, day, region))
+            reported = sum(jnp.sum(flow.rate) for flow in flows if flow.reported)
+            return _net(flows, y[0]), jnp.asarray(reported)
+
+        def at_dawn(day: Scalar, y: tuple[State, Scalar]) -> tuple[State, Scalar]:
+            # Counting each day's cases from zero avoids a difference of large totals.
+            return self.at_dawn(y[0], Now(day, day, region)), jnp.zeros_like(y[1])
+
+        start = self._filled(self.initial_state(region), region)
+        path, cases = solve_ordinary(field, (start, 0.0), days, stepping, at_dawn)
+        return Trajectory(self.compartments, tuple(path[name] for name in self.compartments), cases)
+
+    def reproduction(self, now: Now) -> Scalar:
+        return self._reproduction_by_source(now).sum()
+
+    def details(self, now: Now) -> dict[str, Scalar]:
+        parts = self._reproduction_by_source(now)
+        return {f"r_from_{name}": part for name, part in zip(self.infected, parts, strict=True)}
+
+    def _reproduction_by_source(self, now: Now) -> Float[Array, " infected"]:
+        """The next-generation matrix's leading eigenvalue, split by the compartment that transmits."""
+        infections, transitions = self._linearised(now)
+        time_spent = jnp.linalg.inv(transitions)
+        parts = jnp.diag(time_spent @ dominant_mode(infections @ time_spent) @ infections)
+        return parts.reshape(len(self.infected), -1).sum(axis=1)
+
+    def _linearised(self, now: Now) -> tuple[Matrix, Matrix]:
+        """F and V: new infections, and net departures, per infected person when nobody else is."""
+        healthy = self._filled({}, now.region)
+
+        def rates(infected: Float[Array, " infected"]) -> tuple[Array, Array]:
+            y = healthy | self._unstack(infected)
+            flows = self._flows(y, now)
+            gained = _net([flow for flow in flows if self._infects(flow)], y)
+            moved = _net([flow for flow in flows if not self._infects(flow)], y)
+            return self._stack(gained), -self._stack(moved)
+
+        return jax.jacfwd(rates)(self._stack(healthy))
+
+    def _flows(self, y: State, now: Now) -> Sequence[Flow]:
+        now = with_fields(now, region=with_fields(now.region, population=self._sizes(now.region)))
+        flows = self.flows(SimpleNamespace(**y), now)
+        self._check_flows(flows)
+        if self.strata is None:
+            return flows
+        felt = self.flows(
+            SimpleNamespace(**y | {name: self.strata.mix(y[name]) for name in self.infected}), now
+        )
+        return [mixed if self._infects(own) else own for own, mixed in zip(flows, felt, strict=True)]
+
+    def _infects(self, flow: Flow) -> bool:
+        return flow.target in self.infected and flow.source not in self.infected
+
+    def _sizes(self, region: Region) -> People:
+        return jnp.asarray(region.population) * (1.0 if self.strata is None else self.strata.fractions)
+
+    def _filled(self, given: State, region: Region) -> State:
+        sizes = self._sizes(region)
+        state = {self.compartments[0]: jnp.maximum(sizes - sum(given.values()), 0)} | given
+        return {name: state.get(name, 0.0) + jnp.zeros_like(sizes) for name in self.compartments}
+
+    def _split(self, people: Parameter) -> People:
+        """A number of people, shared among the strata by their size."""
+        return (
+            jnp.asarray(people) if self.strata is None or jnp.ndim(people) else people * self.strata.fractions
+        )
+
+    def _stack(self, y: State) -> Float[Array, " infected"]:
+        return jnp.stack([y[name] for name in self.infected]).ravel()
+
+    def _unstack(self, infected: Float[Array, " infected"]) -> State:
+        rows = infected if self.strata is None else infected.reshape(len(self.infected), -1)
+        return dict(zip(self.infected, rows, strict=True))
+
+    def _check_flows(self, flows: Sequence[Flow]) -> None:
+        model = type(self).__name__
+        for name in (name for flow in flows for name in flow[:2]):
+            if name is not None and name not in self.compartments:
+                raise InputError(f"{model} has a flow with '{name}'. {suggest(name, self.compartments)}")
+        if not any(flow.reported for flow in flows):
+            raise InputError(f"{model} reports no cases. Give reported=True to the flow that the data count.")
+
+    def __check_init__(self) -> None:
+        if not self.infected or not set(self.infected) <= set(self.compartments[1:]):
+            raise InputError(
+                f"{type(self).__name__} has compartments={self.compartments} and infected={self.infected}. "
+                "Name the susceptibles first, and the infected ones among the rest."
+            )
+
+
+def _net(flows: Sequence[Flow], y: State) -> State:
+    change = {name: jnp.zeros_like(people) for name, people in y.items()}
+    for flow in flows:
+        if flow.source is not None:
+            change[flow.source] -= flow.rate
+        if flow.target is not None:
+            change[flow.target] += flow.rate
+    return change

@@ -1,0 +1,123 @@
+"""Models as plain JSON values, and as text that a user can type. Neither ever runs or imports anything."""
+
+import ast
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, suggest
+from . import named  # noqa: F401  (defines every built-in part)
+from .free import Free, Weights
+from .parameters import Part, assemble
+
+
+def known_classes() -> dict[str, type]:
+    """Every part that is defined in this process. A built-in one keeps its name; another also has its module's."""
+    found: dict[str, type] = {"Free": Free, "Weights": Weights}
+    waiting = Part.__subclasses__()
+    for kind in waiting:
+        waiting += kind.__subclasses__()
+        found[_name_of(kind)] = kind
+    return found
+
+
+def _name_of(kind: type) -> str:
+    return (
+        kind.__name__ if kind.__module__.startswith("diffepi.") else f"{kind.__module__}.{kind.__qualname__}"
+    )
+
+
+def describe(value: Any) -> Any:
+    """JSON for a model. A module or function that is not a `Part` is only named."""
+    if isinstance(value, Part | Free):
+        fields = {field.name: describe(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {"class": _name_of(type(value)), "fields": fields}
+    if isinstance(value, tuple | list):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {"mapping": {key: describe(item) for key, item in value.items()}}
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"number": repr(value)}
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if hasattr(value, "__array__"):
+        return {"array": np.asarray(value).tolist()} if np.ndim(value) else np.asarray(value).item()
+    return {"foreign": type(value).__name__}
+
+
+def rebuild(saved: Any, template: Any = None) -> Any:
+    """What `describe` described. Foreign pieces are taken from the same place in `template`."""
+    if isinstance(saved, list):
+        twins = (
+            template
+            if isinstance(template, tuple | list) and len(template) == len(saved)
+            else [None] * len(saved)
+        )
+        return tuple(rebuild(item, twin) for item, twin in zip(saved, twins, strict=True))
+    if not isinstance(saved, dict):
+        return saved
+    if "array" in saved:
+        return np.array(saved["array"], dtype=float)
+    if "number" in saved:
+        return float(saved["number"])
+    if "mapping" in saved:
+        return {key: rebuild(item, (template or {}).get(key)) for key, item in saved["mapping"].items()}
+    if "foreign" in saved:
+        if template is None:
+            raise InputError(
+                f"The model holds your own {saved['foreign']}. Open it with load_fit(path, model=...)."
+            )
+        return template
+    same_name = type(template).__name__ == saved["class"].rpartition(".")[2]
+    kind = type(template) if same_name else known_classes().get(saved["class"])
+    if kind is None:
+        raise InputError(
+            f"The model uses the class {saved['class']}, which is not defined here. In Python, import it before "
+            "load_fit, or pass load_fit(path, model=...)."
+        )
+    # A field that was added after the fit was saved takes its default.
+    defaults = {f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING}
+    fields = {name: rebuild(item, getattr(template, name, None)) for name, item in saved["fields"].items()}
+    return assemble(kind, defaults | fields)
+
+
+def parse_value(text: str) -> Any:
+    """A number, a list, or a call of `Free` or of a part, such as `Weibull(3, Free(13, bounds=(5, 30)))`."""
+    classes = {name.lower(): kind for name, kind in known_classes().items() if not name.startswith("_")}
+
+    def value_of(node: ast.expr) -> Any:
+        if not isinstance(node, ast.Call | ast.BinOp):
+            return ast.literal_eval(node)
+        if isinstance(node, ast.BinOp):
+            left, right = value_of(node.left), value_of(node.right)
+            if not all(isinstance(side, Part | int | float) for side in (left, right)):
+                raise ValueError
+            return (
+                left * right
+                if isinstance(node.op, ast.Mult)
+                else left / right
+                if isinstance(node.op, ast.Div)
+                else ast.literal_eval(node)
+            )
+        name = ast.unparse(node.func)
+        if name.lower() not in classes:
+            raise InputError(
+                f"There is no part '{name}'. {suggest(name, [c.__name__ for c in classes.values()])}"
+            )
+        options = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
+        try:
+            return classes[name.lower()](*map(value_of, node.args), **options)
+        except TypeError as error:
+            raise InputError(
+                f"Cannot build {ast.unparse(node)}: {error}. See its arguments in docs/api.md."
+            ) from None
+
+    try:
+        return value_of(ast.parse(text.strip(), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, ZeroDivisionError, RecursionError):
+        raise InputError(
+            f"Cannot read {text!r}. Give a number such as 0.25, or Free(0.25, log_sd=0.5)."
+        ) from None

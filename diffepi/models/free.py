@@ -1,0 +1,104 @@
+"""The one way to mark a parameter for fitting."""
+
+import dataclasses
+import math
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from ..errors import InputError, suggest
+
+Scale = Literal["linear", "log", "logit"]
+Scope = Literal["region", "shared", "pooled"]
+
+Parameter = Any
+"""A number or array, which stays fixed, or a `Free`. A model's methods only ever see arrays."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Free:
+    """A parameter to fit.
+
+    `value` is what a simulation uses, and the median of the prior. The prior is normal with `sd`, log-normal
+    with `log_sd`, logit-normal with `logit_sd`, and otherwise flat within `bounds` (flat in the logarithm if
+    they are positive). The upper bound may be "population".
+
+    `scope` is "region" for a value per region, "shared" for one value, or "pooled" for values that are drawn
+    towards their common mean. With `origin`, which is "lockdown" or an earlier parameter's name, the value,
+    prior and bounds all describe the distance from it.
+    """
+
+    value: Any
+    _: dataclasses.KW_ONLY
+    bounds: tuple[float, float | Literal["population"]] | None = None
+    sd: float | None = None
+    log_sd: float | None = None
+    logit_sd: float | None = None
+    scope: Scope = "region"
+    origin: str | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            value = np.asarray(self.value, dtype=float)
+            low, high = self.limits(math.inf)
+            spreads = [float(sd) for sd in (self.sd, self.log_sd, self.logit_sd) if sd is not None]
+        except (TypeError, ValueError):
+            raise InputError(f"{self!r}: give numbers, as in Free(2.0, bounds=(0, 5), sd=1).") from None
+        object.__setattr__(self, "value", value if value.ndim else float(value))
+        if self.scope not in (scopes := ("region", "shared", "pooled")):
+            raise InputError(f"{self!r}: there is no such scope. {suggest(str(self.scope), scopes)}")
+        if len(spreads) > 1 or not all(0 < spread < math.inf for spread in spreads):
+            raise InputError(f"{self!r}: give at most one of sd, log_sd and logit_sd, and make it positive.")
+        if not (low < high and np.all((low <= value) & (value <= high) & np.isfinite(value))):
+            raise InputError(f"{self!r}: give bounds as (low, high), with the value between them.")
+        if self.scale != "linear" and np.any(value <= 0):
+            raise InputError(f"{self!r}: this prior needs a positive value. Use sd for one of either sign.")
+        if self.scale == "logit" and np.any(value >= 1):
+            raise InputError(f"{self!r}: logit_sd needs a value below 1. Use log_sd for a larger one.")
+
+    def limits(self, population: Any) -> tuple[float, Any]:
+        low, high = self.bounds or (-math.inf, math.inf)
+        return float(low), population if high == "population" else float(high)
+
+    @property
+    def spread(self) -> float | None:
+        """The prior's standard deviation on `scale`; None if it is flat."""
+        return self.sd or self.log_sd or self.logit_sd
+
+    @property
+    def scale(self) -> Scale:
+        """The scale on which the parameter is searched."""
+        if self.spread:
+            return "linear" if self.sd else "log" if self.log_sd else "logit"
+        positive = self.bounds[0] > 0 if self.bounds else self.origin is None and np.all(self.value > 0)
+        return "log" if positive else "linear"
+
+    def __repr__(self) -> str:
+        value = f"<{np.size(self.value)} values>" if isinstance(self.value, np.ndarray) else repr(self.value)
+        options = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in dataclasses.fields(self)[1:]
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join([value, *options])})"
+
+
+class Weights(Free):
+    """A network's weights: `value` is only where training starts, and the prior is centred on zero."""
+
+
+def parameter(
+    default: Any = dataclasses.MISSING, low: float = 0.0, high: float = math.inf, **options: Any
+) -> Any:
+    """A field for a parameter that has meaning only from `low` to `high`."""
+    return eqx.field(default=default, metadata={"range": (low, high)}, **options)
+
+
+def signed(default: Any = dataclasses.MISSING, **options: Any) -> Any:
+    """A field for a parameter of either sign."""
+    return parameter(default, low=-math.inf, **options)
+
+
+POSITIVE = 1e-9
+"""The `low` of a parameter that is divided by."""

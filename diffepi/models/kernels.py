@@ -1,0 +1,119 @@
+"""Distributions of a delay. Each reduces to weighted ages, differentiable in its parameters."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Float
+
+from ..errors import InputError
+from ..solve.history import FORGOTTEN_SHARE, Lag
+from .free import POSITIVE, Parameter, parameter
+from .parameters import Part, is_traced
+
+NODES = 48
+_NODES_FOR_DAILY_SHARES = 512
+_SCORE_LIMIT = 5.0
+
+
+class Kernel(Part):
+    """How long something takes, in days."""
+
+    @abc.abstractmethod
+    def lag(self, nodes: int = NODES) -> Lag:
+        """Ages and weights that sum to 1. The ages follow the distribution, so a narrow one is still resolved."""
+
+    def daily(self, days: int) -> Float[Array, " days+1"]:
+        """Shares on days 0 to `days`. Each age is split between its two nearest days, which keeps the mean."""
+        lag = self.lag(_NODES_FOR_DAILY_SHARES)
+        ages = jnp.minimum(lag.ages, days)
+        nearness = jnp.maximum(1 - jnp.abs(jnp.arange(days + 1)[:, None] - ages[None, :]), 0)
+        return jnp.where(lag.weights @ (lag.ages > days) > FORGOTTEN_SHARE, jnp.nan, nearness @ lag.weights)
+
+
+class Fixed(Kernel):
+    """Always `delay` days."""
+
+    delay: Parameter = parameter()
+
+    def lag(self, nodes: int = NODES) -> Lag:
+        return Lag(jnp.reshape(jnp.asarray(self.delay, dtype=float), 1), jnp.ones(1))
+
+
+class Weibull(Kernel):
+    """P(delay > s) = exp(-(s / `scale`) ^ `shape`)."""
+
+    shape: Parameter = parameter(low=POSITIVE)
+    scale: Parameter = parameter(low=POSITIVE)
+
+    def lag(self, nodes: int = NODES) -> Lag:
+        scores, weights = _normal_scores(nodes)
+        log_hazard = np.log(-scipy.special.log_ndtr(-scores))
+        return Lag(self.scale * jnp.exp(jnp.asarray(log_hazard) / self.shape), jnp.asarray(weights))
+
+
+class LogNormal(Kernel):
+    """The delay's logarithm is normal."""
+
+    median: Parameter = parameter(low=POSITIVE)
+    log_sd: Parameter = parameter()
+
+    def lag(self, nodes: int = NODES) -> Lag:
+        scores, weights = _normal_scores(nodes)
+        return Lag(self.median * jnp.exp(self.log_sd * jnp.asarray(scores)), jnp.asarray(weights))
+
+
+class Gamma(Kernel):
+    """Mean `shape` · `scale`, variance `shape` · `scale`²."""
+
+    shape: Parameter = parameter(low=POSITIVE)
+    scale: Parameter = parameter(low=POSITIVE)
+
+    def lag(self, nodes: int = NODES) -> Lag:
+        # There is no closed quantile, so weigh the density on a grid that follows its bulk. In the logarithm the
+        # left tail is long, and the grid stretches there.
+        scores = jnp.asarray(_normal_scores(nodes)[0])
+        bend = 1 / (3 * jnp.sqrt(self.shape) + 1)
+        log_ratio = -jnp.expm1(-bend * scores) / bend / jnp.sqrt(self.shape)
+        log_weights = self.shape * (log_ratio - jnp.expm1(log_ratio)) - bend * scores
+        return Lag(self.shape * self.scale * jnp.exp(log_ratio), jax.nn.softmax(log_weights))
+
+
+def _as_shares(weights: Any) -> Any:
+    return (
+        weights if is_traced(weights) or not isinstance(weights, list | tuple) else np.asarray(weights, float)
+    )
+
+
+class Daily(Kernel):
+    """Given `weights` for a delay of 0, 1, 2, ... days. They are scaled to sum to 1."""
+
+    weights: Parameter = parameter(converter=_as_shares)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.weights, np.ndarray) and not (self.weights.ndim == 1 and self.weights.sum() > 0):
+            raise InputError(f"The weights {self.weights} need to be one list, with a positive number in it.")
+
+    def lag(self, nodes: int = NODES) -> Lag:
+        weights = jnp.asarray(self.weights, dtype=float)
+        return Lag(jnp.arange(len(weights), dtype=float), weights / weights.sum())
+
+
+def as_kernel(delay: Any) -> Any:
+    """Lets a plain delay, or a list of daily weights, stand for its kernel."""
+    if delay is None or isinstance(delay, Part):
+        return delay
+    return Daily(delay) if np.ndim(getattr(delay, "value", delay)) == 1 else Fixed(delay)
+
+
+def delay_field(default: Any) -> Any:
+    return eqx.field(default=as_kernel(default), converter=as_kernel)
+
+
+def _normal_scores(nodes: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
+    scores = np.linspace(-_SCORE_LIMIT, _SCORE_LIMIT, nodes)
+    return scores, scipy.special.softmax(-(scores**2) / 2)

@@ -1,0 +1,144 @@
+"""Flat names for the parameters of nested modules, and reading, checking and setting them by name."""
+
+import dataclasses
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool
+
+from ..errors import InputError, suggest
+from .free import POSITIVE, Free
+
+Tree = TypeVar("Tree")
+
+_SYNONYMS = {"beta": "beta_before", "beta_before": "beta"}
+
+
+class Part(eqx.Module):
+    """A piece of a model or a fit. Saved fits can name its subclasses."""
+
+    prefixed: ClassVar[bool] = True
+    """Whether its parameters' names start with the field that holds it, as `latent_scale` does."""
+
+
+class Slot(NamedTuple):
+    """One parameter of a tree."""
+
+    position: int
+    """Among the tree's leaves."""
+    value: Any
+    low: float
+    high: float
+    origin: str | None
+    """The name of what a free value counts from."""
+
+
+def slots(tree: Any) -> dict[str, Slot]:
+    """Every parameter, fixed or free. A name that comes again gets `_2`, `_3` and so on."""
+    found: dict[str, Slot] = {}
+    seen: Counter[str] = Counter()
+
+    def latest(name: str) -> str:
+        return name if seen[name] < 2 else f"{name}_{seen[name]}"
+
+    for position, (path, leaf) in enumerate(jax.tree.flatten_with_path(tree)[0]):
+        if isinstance(leaf, Free) or eqx.is_array_like(leaf):
+            name, (low, high) = _name_and_range(tree, path)
+            origin = getattr(leaf, "origin", None)
+            if origin not in (None, "lockdown", *found):
+                raise InputError(
+                    f"'{name}' counts from '{origin}', which is not an earlier parameter. "
+                    + suggest(str(origin), ["lockdown", *found])
+                )
+            origin = origin and latest(origin)
+            seen[name] += 1
+            found[latest(name)] = Slot(position, leaf, low, high, origin)
+    return found
+
+
+def _name_and_range(node: Any, path: tuple[Any, ...]) -> tuple[str, tuple[float, float]]:
+    words: list[str] = []
+    limits = (-math.inf, math.inf)
+    for key in path:
+        if isinstance(node, Part) and not node.prefixed:
+            words = []
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            field = getattr(node, "__dataclass_fields__", {}).get(key.name)
+            limits = field.metadata.get("range", (-math.inf, math.inf)) if field else limits
+            word, node = key.name, getattr(node, key.name)
+        else:
+            word = key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key
+            node = node[word]
+        words.append(str(word))
+    return "_".join(words), limits
+
+
+def free_slots(tree: Any) -> dict[str, Slot]:
+    return {name: slot for name, slot in slots(tree).items() if isinstance(slot.value, Free)}
+
+
+def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy with the named parameters replaced."""
+    known = slots(tree)
+    leaves, structure = jax.tree.flatten(tree)
+    for name, value in values.items():
+        slot = known.get(name) or known.get(_SYNONYMS.get(name, ""))
+        if slot is None:
+            raise InputError(f"There is no parameter '{name}'. {suggest(name, known)}")
+        leaves[slot.position] = np.asarray(value, dtype=float) if isinstance(value, list | tuple) else value
+        if not (isinstance(value, Free) or eqx.is_array_like(leaves[slot.position])):
+            raise InputError(f"'{name}' cannot be {value!r}. Give a number, or Free(...) to fit it.")
+    return jax.tree.unflatten(structure, leaves)
+
+
+def resolve(tree: Tree, lockdown: ArrayLike, pick: Callable[[Free], Any] = lambda free: free.value) -> Tree:
+    """A copy in which every parameter is an array, with `pick` choosing the free ones."""
+    values: dict[str, Any] = {"lockdown": lockdown}
+    for name, slot in slots(tree).items():
+        value = pick(slot.value) if isinstance(slot.value, Free) else slot.value
+        value = value + values[slot.origin] if slot.origin else value
+        # Python numbers would be compiled in, so that each new value cost a compilation.
+        values[name] = value if is_traced(value) else np.asarray(value, dtype=float)
+    del values["lockdown"]
+    return with_values(tree, values)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def check_ranges(tree: Any) -> None:
+    """Refuse a value that has no meaning, such as a negative rate."""
+    for name, slot in slots(tree).items():
+        if slot.origin or is_traced(slot.value):
+            continue
+        value = np.asarray(slot.value.value if isinstance(slot.value, Free) else slot.value, dtype=float)
+        allowed: Bool[np.ndarray, "..."] = np.isfinite(value) & (slot.low <= value) & (value <= slot.high)
+        if not allowed.all():
+            raise InputError(f"'{name}' cannot be {value[~allowed].flat[0]:g}. Give {_describe_range(slot)}.")
+
+
+def _describe_range(slot: Slot) -> str:
+    if slot.high < math.inf:
+        return f"a number from {slot.low:g} to {slot.high:g}"
+    wording = {-math.inf: "a finite number", POSITIVE: "a positive number"}
+    return wording.get(slot.low, f"a number of at least {slot.low:g}")
+
+
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy with whole fields replaced, static ones too. Unlike `dataclasses.replace`, it skips `__init__`."""
+    current = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}  # pyright: ignore[reportArgumentType]
+    return assemble(type(module), current | fields)
+
+
+def assemble(kind: type[Tree], fields: Mapping[str, Any]) -> Tree:
+    """A module with exactly these fields."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module

@@ -1,0 +1,213 @@
+"""Transmission as a response to covariates: a power of mobility, log-linear, or a learned network."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..errors import InputError, suggest
+from ..solve.stepping import Scalar
+from .curves import BETA, Curve
+from .free import Free, Parameter, Weights, parameter, signed
+from .parameters import Part, with_fields
+from .region import Now, Region
+
+_LEAST_MOBILITY = 1e-3
+_SIGNS = {"increasing": 1, "decreasing": -1}
+
+
+class Response(Curve):
+    """β is `beta` at normal conditions, times a function of covariates."""
+
+    beta: eqx.AbstractVar[Parameter]
+    inputs: eqx.AbstractVar[tuple[str, ...]]
+    normal: eqx.AbstractVar[tuple[float | None, ...]]
+
+    @abc.abstractmethod
+    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+        """Transmission at these values of the covariates, as a multiple of that at normal conditions."""
+
+    def __call__(self, now: Now) -> Scalar:
+        return self.beta * self.relative(jnp.stack([now.covariate(name) for name in self.inputs]))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.inputs
+
+
+class MobilityPower(Response):
+    """β = `beta` · mobility ^ `exponent`, where mobility is 1 at normal conditions."""
+
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    normal: tuple[float | None, ...] = eqx.field(static=True)
+    beta: Parameter = parameter()
+    exponent: Parameter = signed()
+
+    def __init__(
+        self, covariate: str = "mobility", exponent: Parameter = 2.0, beta: Parameter = BETA
+    ) -> None:
+        self.inputs, self.normal, self.beta, self.exponent = (covariate,), (1.0,), beta, exponent
+
+    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+        return jnp.maximum(values[0], _LEAST_MOBILITY) ** self.exponent
+
+    def prepared(self, regions: Region) -> Self:
+        values = within_windows(regions, self.inputs[0])
+        if values.size and (values.min() < 0 or np.median(values) > 10):
+            raise InputError(
+                f"The covariate '{self.inputs[0]}' runs from {values.min():g} to {values.max():g}, so it is not a "
+                "mobility ratio. Rescale it so that 1 is normal, or use the model delay-learned."
+            )
+        return self
+
+
+class _Standardised(Response):
+    """A response to covariates in any units, measured from normal conditions in units of their spread."""
+
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    normal: tuple[float | None, ...] = eqx.field(static=True)
+    spread: tuple[float, ...] = eqx.field(static=True)
+
+    def _set_inputs(self, inputs: Sequence[str], normal: Mapping[str, float] | None) -> None:
+        self.inputs, self.spread = tuple(dict.fromkeys(inputs)) or ("mobility",), ()
+        self.normal = tuple(_by_input(normal or {}, self.inputs, "normal"))
+
+    def prepared(self, regions: Region) -> Self:
+        if self.spread:
+            return self
+        columns = [within_windows(regions, name) for name in self.inputs]
+        normal = [
+            _usual(x) if given is None else given for x, given in zip(columns, self.normal, strict=True)
+        ]
+        spread = [float(x.std()) if x.size and np.ptp(x) > 0 else 1.0 for x in columns]
+        return with_fields(self, normal=tuple(normal), spread=tuple(spread))
+
+    def _from_normal(self, values: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+        return values - jnp.array([1.0 if normal is None else normal for normal in self.normal])
+
+
+class LogLinear(_Standardised):
+    """log β changes by `effect` for each unit that a covariate moves from normal."""
+
+    beta: Parameter = parameter()
+    effect: dict[str, Parameter] = signed()
+
+    def __init__(
+        self,
+        *covariates: str,
+        effect: Mapping[str, Parameter] | None = None,
+        normal: Mapping[str, float] | None = None,
+        beta: Parameter = BETA,
+    ) -> None:
+        self._set_inputs(covariates, normal)
+        given = _by_input(effect or {}, self.inputs, "effect")
+        default = Free(0.0, scope="shared")
+        self.beta = beta
+        self.effect = {name: default if x is None else x for name, x in zip(self.inputs, given, strict=True)}
+
+    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+        return jnp.exp(jnp.stack([self.effect[name] for name in self.inputs]) @ self._from_normal(values))
+
+    def prepared(self, regions: Region) -> Self:
+        ready = super().prepared(regions)
+        effect = dict(ready.effect)
+        for name, spread in zip(ready.inputs, ready.spread, strict=True):
+            if isinstance(free := effect[name], Free) and not (free.spread or free.bounds):
+                effect[name] = dataclasses.replace(free, sd=1 / spread)  # a weak prior in any units
+        return with_fields(ready, effect=effect)
+
+
+class Network(Part):
+    """One hidden layer of tanh units, beside a straight line. A sign of 1 or -1 makes it monotone in that input."""
+
+    slope: Float[Array, " inputs"]
+    hidden: Float[Array, "width inputs"]
+    bias: Float[Array, " width"]
+    output: Float[Array, " width"]
+    signs: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, signs: Sequence[int], width: int, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        self.signs = tuple(signs)
+        self.slope = np.zeros(len(signs))  # pyright: ignore[reportAttributeAccessIssue]
+        self.hidden = random.normal(0, 0.7, (width, len(signs)))  # pyright: ignore[reportAttributeAccessIssue]
+        self.bias = random.normal(0, 1.0, width)  # pyright: ignore[reportAttributeAccessIssue]
+        self.output = random.normal(0, 0.1, width)  # pyright: ignore[reportAttributeAccessIssue]
+
+    def __call__(self, x: Float[Array, " inputs"]) -> Scalar:
+        signs = jnp.array(self.signs, dtype=float)
+
+        def positive(weights: Array) -> Array:
+            return jax.nn.softplus(8 * weights) / 8
+
+        def oriented(weights: Float[Array, " inputs"]) -> Scalar:
+            return jnp.sum(jnp.where(signs == 0, weights, signs * positive(weights)) * x)
+
+        output = positive(self.output) if any(self.signs) else self.output
+        return oriented(self.slope) + jnp.sum(output * jnp.tanh(jax.vmap(oriented)(self.hidden) + self.bias))
+
+
+class Learned(_Standardised):
+    """log β is a network of covariates, shared by all regions and 0 at normal conditions.
+
+    `monotone` maps covariates to "increasing" or "decreasing". `network` may be any Equinox module that takes the
+    standardised covariates as a vector and returns one number. `weight_sd` is the prior on each weight: lower it
+    for a smoother curve.
+    """
+
+    beta: Parameter = parameter()
+    network: Callable[[Float[Array, " inputs"]], Array]
+
+    def __init__(
+        self,
+        *covariates: str,
+        monotone: Mapping[str, str] | None = None,
+        network: Callable[[Float[Array, " inputs"]], Array] | None = None,
+        width: int = 8,
+        weight_sd: float = 1.0,
+        normal: Mapping[str, float] | None = None,
+        beta: Parameter = BETA,
+        seed: int = 0,
+    ) -> None:
+        self._set_inputs(covariates, normal)
+        directions = _by_input(monotone or {}, self.inputs, "monotone")
+        if any(direction not in (None, *_SIGNS) for direction in directions) or (monotone and network):
+            raise InputError(
+                f"monotone={monotone!r}: give 'increasing' or 'decreasing', and only for the built-in network."
+            )
+        self.beta = beta
+        self.network = jax.tree.map(
+            lambda leaf: Weights(leaf, sd=weight_sd, scope="shared") if eqx.is_inexact_array(leaf) else leaf,
+            network or Network([_SIGNS.get(direction, 0) for direction in directions], width, seed),
+        )
+
+    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+        x = self._from_normal(values) / jnp.array(self.spread or (1.0,) * len(self.inputs))
+        return jnp.exp(jnp.reshape(self.network(x) - self.network(jnp.zeros_like(x)), ()))
+
+
+def _by_input(given: Mapping[str, Parameter], inputs: Sequence[str], argument: str) -> list[Parameter]:
+    for name in given:
+        if name not in inputs:
+            raise InputError(
+                f"{argument} names '{name}', which the curve does not use. {suggest(name, inputs)}"
+            )
+    return [given.get(name) for name in inputs]
+
+
+def within_windows(regions: Region, name: str) -> Float[np.ndarray, " values"]:
+    series = np.asarray(regions.covariates.get(name, np.empty((1, 0))))
+    return series[np.arange(series.shape[-1])[None, :] <= np.asarray(regions.last_day)[:, None]]
+
+
+def _usual(values: Float[np.ndarray, " values"]) -> float:
+    """1 for what looks like a ratio to normal, such as mobility; otherwise the median."""
+    if not values.size or (values.min() >= 0 and np.median(values) < 3):
+        return 1.0
+    return float(np.median(values))

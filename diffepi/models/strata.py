@@ -1,0 +1,61 @@
+"""Groups, by age or place, that mix through a contact matrix."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..errors import InputError
+from .free import POSITIVE, Free, Parameter, parameter
+from .parameters import Part
+
+_SQUARINGS = 24
+
+
+class Strata(Part):
+    """`contacts[i][j]` is how much a person of group i meets group j; `shares` are the groups' relative sizes.
+
+    The force of infection on group i is β · Σ_j contacts[i][j] · I_j / N_j, so rows that sum to 1 leave β as it is.
+    """
+
+    contacts: Parameter = parameter()
+    shares: Parameter = parameter(low=POSITIVE)
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, contacts: Parameter, shares: Parameter = None, names: Sequence[str] = ()) -> None:
+        self.contacts = np.asarray(contacts, float) if isinstance(contacts, list | tuple) else contacts
+        shape = np.shape(self.contacts.value if isinstance(self.contacts, Free) else self.contacts)
+        count = shape[0] if shape else 0
+        shares = [1.0] * count if shares is None else shares
+        self.shares = np.asarray(shares, float) if isinstance(shares, list | tuple) else shares
+        self.names = tuple(names) or tuple(str(number + 1) for number in range(count))
+        if shape != (count, count) or np.shape(self.shares) != (count,) or len(self.names) != count:
+            raise InputError(
+                f"Strata: contacts has shape {shape}, with {np.size(self.shares)} shares and {len(self.names)} "
+                "names. Give a square matrix, and a share and a name for each of its rows."
+            )
+
+    @property
+    def fractions(self) -> Float[Array, " strata"]:
+        return jnp.asarray(self.shares) / jnp.sum(self.shares)
+
+    def mix(self, infected: Float[ArrayLike, " strata"]) -> Float[Array, " strata"]:
+        """How many infected people each group would need among its own to feel the same force of infection."""
+        return self.fractions * (jnp.asarray(self.contacts) @ (infected / self.fractions))
+
+
+def dominant_mode(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The projector on the leading eigenvector of a matrix with no negative entry off its diagonal.
+
+    Repeated squaring is differentiable, and runs on any device, which `eig` is not and does not.
+    """
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix))) + jnp.finfo(matrix.dtype).tiny
+
+    def square(power: Float[Array, "n n"], _: None) -> tuple[Float[Array, "n n"], None]:
+        power = jnp.sum(power[:, :, None] * power[None, :, :], axis=1)
+        return power / jnp.trace(power), None
+
+    return jax.lax.scan(square, matrix / size + 1.5 * jnp.eye(len(matrix)), length=_SQUARINGS)[0]

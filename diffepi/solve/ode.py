@@ -1,0 +1,77 @@
+"""Ordinary differential equations whose inputs and state may jump between days."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from .stepping import AbstractDailySolver, Scalar, Stepping, as_floats, rk4_step
+
+VectorField = Callable[[Any, PyTree, Scalar], PyTree]
+Jump = Callable[[Scalar, PyTree], PyTree]
+
+_MOST_ADAPTIVE_STEPS_A_DAY = 512
+
+
+class _DailyRK4(AbstractDailySolver):
+    per_day: int | Int[Array, ""]
+    at_dawn: Jump
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+        return None
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        day = jnp.round(t0)
+        step = 1 / jnp.asarray(self.per_day, day.dtype)
+
+        def substep(index: Int[Array, ""], y: PyTree) -> PyTree:
+            def slope(fraction: float, stage: PyTree) -> PyTree:
+                return terms.vf(day + (index + fraction) * step, stage, day)
+
+            return rk4_step(slope, y, slope(0.0, y), step)
+
+        return self._stepped(y0, jax.lax.fori_loop(0, self.per_day, substep, self.at_dawn(day, y0)), None)
+
+
+def solve_ordinary(
+    field: VectorField, y0: PyTree, days: int, stepping: Stepping, at_dawn: Jump = lambda day, y: y
+) -> PyTree:
+    """Integrate `y' = field(t, y, day)` and return `y` at t = 0, 1, ..., `days`.
+
+    `day` is the whole day being crossed, so a field that switches on it is smooth within every step.
+    `at_dawn(day, y)` may change the state before each day.
+    """
+    y0 = as_floats(y0)
+    if stepping.strict:
+        return _solve_adaptively(field, y0, days, at_dawn)
+    return _DailyRK4(stepping.per_day, at_dawn).march(field, y0, jnp.zeros(()), days, stepping.forward_only)
+
+
+def _solve_adaptively(field: VectorField, y0: PyTree, days: int, at_dawn: Jump) -> PyTree:
+    tolerance = max(1e-9, 30 * float(jnp.finfo(jnp.result_type(float)).eps))
+
+    def cross(y: PyTree, day: Scalar) -> tuple[PyTree, PyTree]:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            diffrax.Tsit5(scan_kind="lax"),
+            t0=day,
+            t1=day + 1,
+            dt0=None,
+            y0=at_dawn(day, y),
+            args=day,
+            stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
+            max_steps=_MOST_ADAPTIVE_STEPS_A_DAY,
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        )
+        finished = solution.result == diffrax.RESULTS.successful
+        y = jax.tree.map(lambda leaf: jnp.where(finished, leaf[0], jnp.nan), solution.ys)
+        return y, y
+
+    _, path = jax.lax.scan(cross, y0, jnp.arange(days, dtype=float))
+    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), y0, path)
