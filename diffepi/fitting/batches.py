@@ -17,15 +17,11 @@ Steps = Int[np.ndarray, " regions"]
 _BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
 
 
-def evaluate(
-    engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, strict: bool = False
-) -> Evaluation:
+def evaluate(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, strict: bool = False) -> Evaluation:
     return _at_points(engine, _evaluate, problem, x, (rows,), steps, strict)
 
 
-def predict(
-    engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario
-) -> Prediction:
+def predict(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Prediction:
     # A scenario can grow much faster than the fit for which the step was checked.
     steps = 2 * steps if problem.template[0].refines_freely else steps
     return _at_points(engine, _predict, problem, x, (rows, scenarios), steps, strict=False)
@@ -56,9 +52,7 @@ def _at_points(
             *take(per_region, np.repeat(index, bundles)),
         )
         results = engine.map(function, problem.with_steps(level, strict), lanes, width)
-        return jax.tree.map(
-            lambda a: a.reshape(len(index), bundles * bundle, *a.shape[2:])[:, :points], results
-        )
+        return jax.tree.map(lambda a: a.reshape(len(index), bundles * bundle, *a.shape[2:])[:, :points], results)
 
     return by_step_size(steps, run)
 

@@ -33,9 +33,7 @@ def _replicates(solution: Solution, search: Search, index: Index) -> Points:
     )
     expected = np.exp(evaluate(solution.engine, solution.problem, x, rows, steps).log_expected)
     values = solution.predict(index, x, solution.scenario()).values
-    counts = solution.simulate_reports(
-        index, *(np.repeat(array, REPLICATES, axis=1) for array in (values, expected))
-    )
+    counts = solution.simulate_reports(index, *(np.repeat(array, REPLICATES, axis=1) for array in (values, expected)))
 
     def lanes(array: np.ndarray) -> np.ndarray:
         return array.reshape(len(index) * REPLICATES, -1)
@@ -46,9 +44,7 @@ def _replicates(solution: Solution, search: Search, index: Index) -> Points:
     rows = take(rows, np.repeat(np.arange(len(index)), REPLICATES))
     prior = rows.prior
     start = np.where(shared, np.clip(drawn, prior.low, prior.high), np.repeat(x[:, 0], REPLICATES, axis=0))
-    moved = np.tile(scores[0], (len(index), 1)) / np.sqrt(
-        np.where(prior.precision > 0, prior.precision, np.inf)
-    )
+    moved = np.tile(scores[0], (len(index), 1)) / np.sqrt(np.where(prior.precision > 0, prior.precision, np.inf))
     rows = with_fields(
         rows,
         reports=with_fields(rows.reports, observed=np.where(rows.reports.counted, lanes(counts), 1.0)),

@@ -13,9 +13,7 @@ from .problem import Problem, Row
 from .search import Optimum, Search
 
 
-def remembered(
-    folder: Path, search: Search, problem: Problem, rows: Row, compute: Callable[[], Optimum]
-) -> Optimum:
+def remembered(folder: Path, search: Search, problem: Problem, rows: Row, compute: Callable[[], Optimum]) -> Optimum:
     """The chunk's optimum: from the folder if this very problem was solved before, and saved there if not."""
     path = folder / f"chunk-{_fingerprint(search, problem, rows)}.npz"
     try:

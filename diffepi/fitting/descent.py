@@ -8,6 +8,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..solve.linear import solve_linear
 from .engine import Engine
 from .problem import Problem, Quadratic, Row, Vector, put, take
 
@@ -122,9 +123,7 @@ def judge(walk: Walk, at_trial: Quadratic, stiffness: Array) -> tuple[Walk, Bool
     kept = jnp.clip(gain / walk.promised, 0, 1)
     damping = walk.damping * jnp.where(improved, jnp.maximum(0.2, 1 - (2 * kept - 1) ** 3), 4)
     damping = jnp.where(improved & jnp.isnan(walk.promised), _FIRST_DAMPING * stiffness, damping)
-    x, at_x = jax.tree.map(
-        lambda new, old: jnp.where(improved, new, old), (walk.trial, at_trial), (walk.x, walk.at_x)
-    )
+    x, at_x = jax.tree.map(lambda new, old: jnp.where(improved, new, old), (walk.trial, at_trial), (walk.x, walk.at_x))
     return walk._replace(x=x, at_x=at_x, damping=jnp.maximum(damping, _LEAST_DAMPING)), improved
 
 
@@ -169,9 +168,7 @@ def bounded_step(gradient: Vector, curvature: Curvature, low: Vector, high: Vect
         wanted = fixed - solve_free(curvature, gradient + curvature @ fixed, held)
         return jnp.clip(wanted, low, high), held | (wanted < low) | (wanted > high)
 
-    return jax.lax.fori_loop(
-        0, _ACTIVE_SET_PASSES, solve, (jnp.zeros_like(gradient), pressed(gradient, low, high))
-    )[0]
+    return jax.lax.fori_loop(0, _ACTIVE_SET_PASSES, solve, (jnp.zeros_like(gradient), pressed(gradient, low, high)))[0]
 
 
 def pressed(gradient: Vector, low: Vector, high: Vector) -> Bool[Array, " columns"]:
@@ -179,10 +176,8 @@ def pressed(gradient: Vector, low: Vector, high: Vector) -> Bool[Array, " column
     return ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
 
 
-def solve_free(
-    curvature: Curvature, right: Float[Array, "columns ..."], held: Bool[Array, " columns"]
-) -> Array:
+def solve_free(curvature: Curvature, right: Float[Array, "columns ..."], held: Bool[Array, " columns"]) -> Array:
     """Solve for the coordinates that are not held, and give 0 for those that are."""
     matrix = jnp.where(held[:, None] | held[None, :], jnp.eye(len(held)), curvature)
     right = jnp.where(held.reshape(-1, *(1,) * (right.ndim - 1)), 0, right)
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), right)
+    return solve_linear(matrix, right)

@@ -46,9 +46,7 @@ class Engine:
         """The smallest gain in log-likelihood that is worth another step."""
         return 1e-7 if self.precision == "float64" else 1e-3
 
-    def map(
-        self, function: Callable[[Any, PyTree], PyTree], common: Any, lanes: PyTree, width: int
-    ) -> PyTree:
+    def map(self, function: Callable[[Any, PyTree], PyTree], common: Any, lanes: PyTree, width: int) -> PyTree:
         """`function(common, block)` for blocks of `width` lanes a device, joined up again as NumPy arrays.
 
         The block size is fixed, so one compilation serves any number of regions and starts.
@@ -94,9 +92,7 @@ def total(values: Array) -> Array:
 
 
 @functools.cache
-def _program(
-    function: Callable[[Any, PyTree], PyTree], devices: tuple[Any, ...]
-) -> Callable[[Any, PyTree], PyTree]:
+def _program(function: Callable[[Any, PyTree], PyTree], devices: tuple[Any, ...]) -> Callable[[Any, PyTree], PyTree]:
     mesh = Mesh(np.array(devices), (_AXIS,))
 
     def sharded(common: Any, block: PyTree) -> PyTree:

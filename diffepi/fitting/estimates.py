@@ -66,9 +66,7 @@ def _estimate(solution: Solution, index: Index) -> Estimates:
     ]
     return Estimates(
         parameters=Interval.of(drawn.values),
-        quantities={
-            name: Interval.of(values) for name, values in (drawn.quantities | {"r_average": average}).items()
-        },
+        quantities={name: Interval.of(values) for name, values in (drawn.quantities | {"r_average": average}).items()},
         totals={name: Interval.of(values) for name, values in totals.items()},
         reports=Interval.of(fitted),
         no_lockdown=Interval.of(unlocked),

@@ -49,9 +49,7 @@ def quantity_verdicts(solution: Solution, estimates: Estimates) -> dict[str, np.
     return dict(zip(HEADLINE, verdicts.T, strict=True))
 
 
-def describe_identifiability(
-    solution: Solution, estimates: Estimates | None, region: str | None
-) -> list[str]:
+def describe_identifiability(solution: Solution, estimates: Estimates | None, region: str | None) -> list[str]:
     if estimates is None:
         return []
     names = [solution.panel.regions[row] for row in solution.fitted_rows]
@@ -64,9 +62,7 @@ def describe_identifiability(
         [layout.names[column] for column in scalar],
         parameter_verdicts(solution, estimates),
     )
-    verdicts = quantity_verdicts(solution, estimates) | dict(
-        zip(scalars, of_parameters[:, scalar].T, strict=True)
-    )
+    verdicts = quantity_verdicts(solution, estimates) | dict(zip(scalars, of_parameters[:, scalar].T, strict=True))
     by_verdict: dict[str, list[str]] = {verdict: [] for verdict in _VERDICTS}
     for name, values in verdicts.items():
         verdict, count = Counter(values[rows].tolist()).most_common(1)[0]
@@ -115,15 +111,11 @@ def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]
     # Differences between neighbours measure the noise even where the curve is off.
     noise = np.maximum(1.05 * np.median(np.abs(np.diff(residual))), 1 / np.sqrt(expected + 1))
     jump = residual - scipy.ndimage.median_filter(residual, size=7, mode="mirror")
-    outlying = np.minimum(np.abs(jump), np.abs(residual)) > np.maximum(
-        _OUTLIER_SCORE * noise, np.log(_OUTLIER_FACTOR)
-    )
+    outlying = np.minimum(np.abs(jump), np.abs(residual)) > np.maximum(_OUTLIER_SCORE * noise, np.log(_OUTLIER_FACTOR))
     outlying &= np.abs(observed - expected) > _LEAST_OUTLYING_CASES
     texts = []
     if outlying.any():
-        worst = np.sort(
-            np.argsort(-np.abs(observed - expected) * outlying)[: min(outlying.sum(), _MOST_OUTLIERS)]
-        )
+        worst = np.sort(np.argsort(-np.abs(observed - expected) * outlying)[: min(outlying.sum(), _MOST_OUTLIERS)])
         dates = solution.observations.day_zero[row] + day[worst]
         listed = [
             f"{d} ({o:,.0f} against {e:,.0f} fitted)"
@@ -138,24 +130,17 @@ def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]
     share = np.abs(missed).sum() / max(observed[~outlying].sum(), 1)
     score = np.sqrt(np.mean((missed[chance > 0] / chance[chance > 0]) ** 2))
     if share > _POOR_MATCH and score > _POOR_MATCH_SCORE:
-        texts.insert(
-            0, f"poor fit: weekly totals are off by {share:.0%} on average, more than noise explains"
-        )
+        texts.insert(0, f"poor fit: weekly totals are off by {share:.0%} on average, more than noise explains")
     return texts
 
 
 def _sampling_doubts(solution: Solution, row: int) -> list[str]:
-    found = {
-        name: values[row]
-        for name, values in (solution.samples.diagnostics if solution.samples else {}).items()
-    }
+    found = {name: values[row] for name, values in (solution.samples.diagnostics if solution.samples else {}).items()}
     if not found:
         return []
     texts = [f"NUTS diverged {found['divergences']:.0f} times"] if found["divergences"] else []
     if not (found["r_hat"] < _R_HAT and found["effective_draws"] > _LEAST_EFFECTIVE):
-        texts.append(
-            f"NUTS mixed poorly (R-hat {found['r_hat']:.2f}, {found['effective_draws']:.0f} effective draws)"
-        )
+        texts.append(f"NUTS mixed poorly (R-hat {found['r_hat']:.2f}, {found['effective_draws']:.0f} effective draws)")
     return texts
 
 

@@ -76,9 +76,7 @@ def fit(
     pooled = problem.layout.scoped("pooled").sum()
     optimum, pooling, notes = Optimum.failed(rows), Pooling(np.zeros(pooled), np.ones(pooled)), []
     if usable.size and is_joint(problem.layout):
-        found, pooling, notes = optimise_jointly(
-            search, problem, take(rows, usable), partial(progress, "fitting")
-        )
+        found, pooling, notes = optimise_jointly(search, problem, take(rows, usable), partial(progress, "fitting"))
         optimum = put(optimum, usable, found)
     elif usable.size:
         optimum = put(optimum, usable, _in_chunks(search, problem, take(rows, usable), checkpoint, progress))
@@ -106,9 +104,7 @@ def fit(
     )
     if intervals == "laplace":
         return result
-    samples = (
-        bootstrap(result, search, progress) if intervals == "bootstrap" else nuts.sample(result, progress)
-    )
+    samples = bootstrap(result, search, progress) if intervals == "bootstrap" else nuts.sample(result, progress)
     return dataclasses.replace(result, samples=samples)
 
 
@@ -126,9 +122,7 @@ def _in_chunks(
         report(0.0)
         chunk = take(rows, index)
         compute = partial(optimise, search, problem, chunk, report)
-        found = (
-            compute() if checkpoint is None else remembered(Path(checkpoint), search, problem, chunk, compute)
-        )
+        found = compute() if checkpoint is None else remembered(Path(checkpoint), search, problem, chunk, compute)
         optimum = put(optimum, index, found)
     return optimum
 
@@ -146,13 +140,9 @@ def _check_request(search: Search, layout: Layout, loss: Loss, intervals: str, r
     if not layout.entries:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Mark one with Free(...).")
     if intervals not in get_args(Intervals):
-        raise InputError(
-            f"There are no intervals '{intervals}'. {suggest(str(intervals), get_args(Intervals))}"
-        )
+        raise InputError(f"There are no intervals '{intervals}'. {suggest(str(intervals), get_args(Intervals))}")
     if intervals == "bootstrap" and (loss.cumulative or loss.caveat):
-        raise InputError(
-            f"The bootstrap needs independent reports, but {loss.caveat}. Use the negative binomial."
-        )
+        raise InputError(f"The bootstrap needs independent reports, but {loss.caveat}. Use the negative binomial.")
     if intervals == "nuts":
         nuts.load_blackjax()
         if is_joint(layout):

@@ -51,9 +51,7 @@ def acting_alike(
     """Pairs of parameters that bend the expected reports in the same way, so that one can undo the other."""
     length = np.linalg.norm(slopes, axis=-1, keepdims=True)
     directions = np.divide(slopes, length, out=np.zeros_like(slopes), where=length > 0)
-    return (np.abs(directions @ directions.transpose(0, 2, 1)) > _ALIKE) & ~np.eye(
-        slopes.shape[1], dtype=bool
-    )
+    return (np.abs(directions @ directions.transpose(0, 2, 1)) > _ALIKE) & ~np.eye(slopes.shape[1], dtype=bool)
 
 
 def groups(alike: Bool[np.ndarray, "columns columns"], names: Sequence[str]) -> list[tuple[str, ...]]:

@@ -24,14 +24,10 @@ class Interval(NamedTuple):
         return {name: self.value, f"{name}_lower": self.lower, f"{name}_upper": self.upper}
 
 
-def quantiles(
-    points: Float[np.ndarray, "regions points ..."], levels: Any
-) -> Float[np.ndarray, "levels regions ..."]:
+def quantiles(points: Float[np.ndarray, "regions points ..."], levels: Any) -> Float[np.ndarray, "levels regions ..."]:
     """Over the finite points. NumPy's `nanquantile` loops in Python, and is a hundred times slower."""
     ordered = np.sort(np.moveaxis(np.where(np.isfinite(points), points, np.nan), 1, -1), axis=-1)
     last = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True) - 1, 0)
     position = last * np.asarray(levels)
-    below, above = (
-        np.take_along_axis(ordered, side(position).astype(int), axis=-1) for side in (np.floor, np.ceil)
-    )
+    below, above = (np.take_along_axis(ordered, side(position).astype(int), axis=-1) for side in (np.floor, np.ceil))
     return np.moveaxis(below + (position % 1) * (above - below), -1, 0)

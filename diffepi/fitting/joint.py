@@ -100,14 +100,11 @@ class Joint:
     walks: Walk
 
     @staticmethod
-    def of(
-        search: Search, problem: Problem, rows: Row, x: Vectors, pooling: Pooling | None = None
-    ) -> "Joint":
+    def of(search: Search, problem: Problem, rows: Row, x: Vectors, pooling: Pooling | None = None) -> "Joint":
         pooled, common = problem.layout.scoped("pooled"), common_columns(problem.layout)
         prior = jax.tree.map(lambda part: np.concatenate([part, part[:, pooled]], axis=1), rows.prior)
         low, high = (
-            np.where(common, pick(wall, axis=0), wall)
-            for pick, wall in ((np.max, prior.low), (np.min, prior.high))
+            np.where(common, pick(wall, axis=0), wall) for pick, wall in ((np.max, prior.low), (np.min, prior.high))
         )
         precision = np.where(common, prior.precision / len(x), prior.precision)
         precision[:, np.flatnonzero(pooled)] = 0
@@ -131,9 +128,7 @@ class Joint:
         return Pooling(self.walks.x[0, self.size :], self.spread)
 
     def moved_to(self, x: Vectors) -> "Joint":
-        return dataclasses.replace(
-            self, walks=Walk.starting(np.concatenate([x, self.walks.x[:, self.size :]], axis=1))
-        )
+        return dataclasses.replace(self, walks=Walk.starting(np.concatenate([x, self.walks.x[:, self.size :]], axis=1)))
 
     def rows_alone(self) -> Row:
         """The rows for fitting each region by itself, drawn towards the pooled means."""
@@ -146,30 +141,20 @@ class Joint:
         index = np.minimum(np.arange(count + -count % len(engine.devices)), count - 1)
         if state is None:
             with engine.scope():
-                state = self.search.optimiser.init(
-                    self.x[0, self.problem.layout.weights].astype(engine.precision)
-                )
-        copies = jax.tree.map(
-            lambda leaf: np.repeat(np.asarray(leaf)[None], len(index), axis=0), (self.spread, state)
-        )
-        lanes = JointLanes(
-            *take((self.walks, self.rows), index), copies[0], np.arange(len(index)) < count, copies[1]
-        )
+                state = self.search.optimiser.init(self.x[0, self.problem.layout.weights].astype(engine.precision))
+        copies = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(index), axis=0), (self.spread, state))
+        lanes = JointLanes(*take((self.walks, self.rows), index), copies[0], np.arange(len(index)) < count, copies[1])
         steps = np.int32(STEPS_A_CALL)
         plan = Plan(self.problem, self.search.optimiser, False, steps * exploring, steps, engine.tolerance)
         lanes = engine.call(advance_jointly, plan, lanes)
-        return dataclasses.replace(self, walks=take(lanes.walks, np.s_[:count])), take(
-            lanes.optimiser_state, 0
-        )
+        return dataclasses.replace(self, walks=take(lanes.walks, np.s_[:count])), take(lanes.optimiser_state, 0)
 
     def descended(self) -> "Joint":
         joint = self.moved_to(self.x)
         for _ in range(0, FINISHING_STEPS, STEPS_A_CALL):
             earlier, (joint, _) = joint.walks.at_x.value, joint.advanced(exploring=False)
             if (joint.walks.done | has_stalled(earlier, joint.walks)).all():
-                return dataclasses.replace(
-                    joint, walks=joint.walks._replace(done=np.ones(len(joint.x), dtype=bool))
-                )
+                return dataclasses.replace(joint, walks=joint.walks._replace(done=np.ones(len(joint.x), dtype=bool)))
         return joint
 
     def covariance(self) -> Float[np.ndarray, "regions columns columns"]:
@@ -180,9 +165,7 @@ class Joint:
         flat[:, np.flatnonzero(self.problem.layout.scoped("pooled"))] = 0
         precision = self.walks.at_x.curvature.astype(float) + flat
         inner, coupling = precision[:, ~common][:, :, ~common], precision[:, ~common][:, :, common]
-        reduced = precision[:, common][:, :, common] - coupling.transpose(0, 2, 1) @ np.linalg.solve(
-            inner, coupling
-        )
+        reduced = precision[:, common][:, :, common] - coupling.transpose(0, 2, 1) @ np.linalg.solve(inner, coupling)
         # Each region gains what all the others know of the common parameters.
         precision[np.ix_(np.arange(len(self.x)), common, common)] += reduced.sum(axis=0) - reduced
         covariance = np.linalg.inv(precision)
@@ -212,9 +195,7 @@ def _estimate_spread(joint: Joint) -> Joint:
     imagined = _prior_spread(np.asarray(joint.rows.prior.width), joint.problem.layout)
     for _ in range(_POOLING_ROUNDS if pooled.size else 0):
         covariance, x = joint.covariance(), joint.walks.x
-        variance = (
-            covariance[:, pooled, pooled] + covariance[:, means, means] - 2 * covariance[:, pooled, means]
-        )
+        variance = covariance[:, pooled, pooled] + covariance[:, means, means] - 2 * covariance[:, pooled, means]
         informed = np.clip(1 - variance / joint.spread**2, 0, 1).sum(axis=0)
         spread = np.sqrt((((x[:, pooled] - x[:, means]) ** 2).sum(axis=0) + imagined**2) / (informed + 1))
         if np.allclose(spread, joint.spread, rtol=_POOLING_CHANGE, atol=0):
@@ -260,9 +241,7 @@ def _holding(rows: Row, columns: np.ndarray, x: Vectors) -> Row:
 def _search_each(search: Search, problem: Problem, rows: Row, x: Vectors) -> Walk:
     """Each region's best point, with the shared parameters held at `x`, which is itself a candidate."""
     rows = _holding(rows, np.flatnonzero(problem.layout.scoped("shared")), x)
-    candidates = np.concatenate(
-        [best(find_finalists(search, problem, rows, lambda _: None), 1).x, x[:, None]], axis=1
-    )
+    candidates = np.concatenate([best(find_finalists(search, problem, rows, lambda _: None), 1).x, x[:, None]], axis=1)
     return take(best(polish(search, problem, candidates, rows, np.ones(len(x), dtype=int)), 1), np.s_[:, 0])
 
 

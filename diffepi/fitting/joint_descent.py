@@ -64,9 +64,7 @@ def advance_jointly(plan: Plan, lanes: JointLanes) -> JointLanes:
 
         exploring = index < plan.exploring_steps
         goes_on = exploring & jnp.isfinite(stiffness + at_trial.value[0])
-        x, at_x = jax.tree.map(
-            lambda a, b: jnp.where(goes_on, a, b), (walks.trial, at_trial), (judged.x, judged.at_x)
-        )
+        x, at_x = jax.tree.map(lambda a, b: jnp.where(goes_on, a, b), (walks.trial, at_trial), (judged.x, judged.at_x))
         damping = jnp.where(exploring, _EXPLORING_DAMPING, judged.damping[0])
         reach = jnp.where(exploring, prior.width, jnp.inf)
         low, high = jnp.maximum(prior.low - x, -reach), jnp.minimum(prior.high - x, reach)
@@ -77,9 +75,7 @@ def advance_jointly(plan: Plan, lanes: JointLanes) -> JointLanes:
         reduced = Quadratic(
             value=at_x.value[0],
             gradient=everyone(at_x.gradient[:, common] - jnp.einsum("rlc,rl->rc", following, slope)),
-            curvature=everyone(
-                block(at_x.curvature, common, common) - jnp.einsum("rlc,rld->rcd", coupling, following)
-            ),
+            curvature=everyone(block(at_x.curvature, common, common) - jnp.einsum("rlc,rld->rcd", coupling, following)),
             held_out=None,
         )
         floor, ceiling = low[0, common], high[0, common]
@@ -89,9 +85,7 @@ def advance_jointly(plan: Plan, lanes: JointLanes) -> JointLanes:
             floor, ceiling = (
                 wall.at[weights].set(jnp.where(exploring, move, wall[weights])) for wall in (floor, ceiling)
             )
-        together = bounded_step(
-            reduced.gradient, reduced.curvature + jnp.diag(damping / width**2), floor, ceiling
-        )
+        together = bounded_step(reduced.gradient, reduced.curvature + jnp.diag(damping / width**2), floor, ceiling)
         alone = jax.vmap(bounded_step)(slope + coupling @ together, inner, low[:, own], high[:, own])
         move = jnp.zeros_like(x).at[:, own].set(alone).at[:, common].set(together[None, :])
 
@@ -136,9 +130,7 @@ def _train(
 
     def modelled(at: Vector) -> Quadratic:
         bend = curvature @ (at - start)
-        return Quadratic(
-            reduced.value + (at - start) @ (gradient + bend / 2), gradient + bend, curvature, None
-        )
+        return Quadratic(reduced.value + (at - start) @ (gradient + bend / 2), gradient + bend, curvature, None)
 
     moved, state = explore(plan.optimiser, state, start, modelled(start), width[weights], modelled)
     return moved - start, state

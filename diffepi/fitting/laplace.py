@@ -33,9 +33,7 @@ def draws(solution: Solution, index: Index) -> Points:
     return draws_and_strays(solution, index, None)[0]
 
 
-def draws_and_strays(
-    solution: Solution, index: Index, sensitivity: Sensitivity | None
-) -> tuple[Points, Shares]:
+def draws_and_strays(solution: Solution, index: Index, sensitivity: Sensitivity | None) -> tuple[Points, Shares]:
     if solution.samples is not None:
         points, strays = solution.samples.x[index], np.zeros(len(index))
     else:
@@ -52,9 +50,7 @@ def sensitivity_of(solution: Solution, index: Index) -> Sensitivity:
     result = evaluate(solution.engine, solution.problem, points, rows, solution.optimum.steps_per_day[index])
     scale = np.sqrt(result.information[:, :1])
     above, below = np.split(scale * result.log_expected[:, 1:], 2, axis=1)
-    return Sensitivity(
-        scale, scale * result.log_expected[:, :1], np.nan_to_num((above - below) / (2 * probe))
-    )
+    return Sensitivity(scale, scale * result.log_expected[:, :1], np.nan_to_num((above - below) / (2 * probe)))
 
 
 def _bent_draws(solution: Solution, index: Index, sensitivity: Sensitivity) -> tuple[Points, Shares]:

@@ -105,17 +105,12 @@ class Prior(eqx.Module):
     @staticmethod
     def of(tree: Any, regions: Region) -> "Prior":
         empty = np.zeros((len(dataclasses.fields(Prior)), np.size(regions.population), 0))
-        return Prior(
-            *np.concatenate([empty, *(_prior(slot, regions) for slot in free_slots(tree).values())], -1)
-        )
+        return Prior(*np.concatenate([empty, *(_prior(slot, regions) for slot in free_slots(tree).values())], -1))
 
-    def quantiles(
-        self, levels: Float[np.ndarray, "points columns"]
-    ) -> Float[np.ndarray, "regions points columns"]:
+    def quantiles(self, levels: Float[np.ndarray, "points columns"]) -> Float[np.ndarray, "regions points columns"]:
         """Points of every region's prior, from points of the unit cube."""
         start, precision, width, low, high = (
-            np.asarray(part)[:, None, :]
-            for part in (self.start, self.precision, self.width, self.low, self.high)
+            np.asarray(part)[:, None, :] for part in (self.start, self.precision, self.width, self.low, self.high)
         )
         boxed = (precision == 0) & np.isfinite(high - low)
         uniform = np.where(boxed, low, 0) + levels * np.where(boxed, high - low, 0)
@@ -149,9 +144,7 @@ def _prior(slot: Slot, regions: Region) -> Float[np.ndarray, "fields regions col
             np.where(undated, encode(last / 2, free.scale), start),
             np.where(undated, 0, precision),
         )
-    flat_width = np.where(
-        np.isfinite(high - low), np.maximum(high - low, 1e-6) / math.sqrt(12), _UNBOUNDED_WIDTH
-    )
+    flat_width = np.where(np.isfinite(high - low), np.maximum(high - low, 1e-6) / math.sqrt(12), _UNBOUNDED_WIDTH)
     width = np.where(precision > 0, free.spread or 1, flat_width)
     centre = 0.0 if isinstance(free, Weights) else start
     shape = (np.size(regions.population), np.size(free.value))

@@ -112,9 +112,7 @@ class LogSquares(_Squares):
 
     def __check_init__(self) -> None:
         if not isinstance(self.smoothing, int) or self.smoothing < 1 or self.smoothing % 2 == 0:
-            raise InputError(
-                f"smoothing cannot be {self.smoothing!r}. Give an odd number of days, such as 7."
-            )
+            raise InputError(f"smoothing cannot be {self.smoothing!r}. Give an odd number of days, such as 7.")
 
     def terms(self, observed: Counts, expected: Counts) -> Counts:
         return (jnp.log(observed) - jnp.log(expected)) ** 2
@@ -133,11 +131,7 @@ class LogSquares(_Squares):
 
     @property
     def caveat(self) -> str:
-        return (
-            "smoothed counts are not independent, so the intervals are too narrow"
-            if self.smoothing > 1
-            else ""
-        )
+        return "smoothed counts are not independent, so the intervals are too narrow" if self.smoothing > 1 else ""
 
 
 class WarmUp(_Squares):

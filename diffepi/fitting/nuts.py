@@ -74,8 +74,7 @@ def _chain(problem: Problem, chain: Chain) -> tuple[Array, Array]:
     blackjax, prior = load_blackjax(), chain.row.prior
     softness = _WALL_SOFTNESS * jnp.minimum(jnp.linalg.norm(chain.root, axis=0), prior.width)
     low, high = (
-        jnp.clip(wall, chain.centre - 1e3 * softness, chain.centre + 1e3 * softness)
-        for wall in (prior.low, prior.high)
+        jnp.clip(wall, chain.centre - 1e3 * softness, chain.centre + 1e3 * softness) for wall in (prior.low, prior.high)
     )
 
     def inside(scores: Vector) -> tuple[Vector, Array]:
@@ -114,6 +113,4 @@ def _mixing(chains: Array) -> tuple[Array, Array]:
     diagnostics = load_blackjax().diagnostics
     halves = chains.reshape(len(chains), 2 * CHAINS, KEPT // 2, -1)
     r_hat = jax.vmap(diagnostics.potential_scale_reduction)(halves).reshape(len(chains), -1)
-    return r_hat.max(axis=1), jax.vmap(diagnostics.effective_sample_size)(halves).reshape(
-        len(chains), -1
-    ).min(axis=1)
+    return r_hat.max(axis=1), jax.vmap(diagnostics.effective_sample_size)(halves).reshape(len(chains), -1).min(axis=1)

@@ -102,9 +102,7 @@ def observe(panel: Panel, model: Model, loss: Loss, extra_days: int = 0) -> Obse
     def aligned(values: np.ndarray, fill: float) -> np.ndarray:
         column = origin + days
         inside = (column >= 0) & (column < calendar.size)
-        return np.where(
-            inside, np.take_along_axis(values, np.clip(column, 0, calendar.size - 1), axis=1), fill
-        )
+        return np.where(inside, np.take_along_axis(values, np.clip(column, 0, calendar.size - 1), axis=1), fill)
 
     new_cases = aligned(np.where(kept, panel.new_cases, np.nan), np.nan)
     span = aligned(np.where(kept, panel.span, 0), 0).astype(int)
@@ -134,9 +132,7 @@ def observe(panel: Panel, model: Model, loss: Loss, extra_days: int = 0) -> Obse
         lockdown=np.where(outside, NEVER, lockdown),
         last_day=last_day.astype(float),
         weekday=((day_zero - np.datetime64("2020-01-06")).astype(int) % 7).astype(float),  # that was a Monday
-        covariates={
-            name: nearest_known(aligned(panel.covariates[name], np.nan)) for name in model.covariates
-        },
+        covariates={name: nearest_known(aligned(panel.covariates[name], np.nan)) for name in model.covariates},
     )
     next_report = np.minimum.accumulate(np.where(span > 0, days, days.size - 1)[:, ::-1], axis=1)[:, ::-1]
     is_covered = next_report - days < np.take_along_axis(span, next_report, axis=1)
@@ -153,9 +149,7 @@ def observe(panel: Panel, model: Model, loss: Loss, extra_days: int = 0) -> Obse
 def nearest_known(values: Float[np.ndarray, "regions days"]) -> Float[np.ndarray, "regions days"]:
     """Each NaN replaced by the last value before it, or else by the first one after."""
     known = np.isfinite(values)
-    latest = np.maximum.accumulate(
-        np.where(known, np.arange(values.shape[1])[None, :], _first(known)), axis=1
-    )
+    latest = np.maximum.accumulate(np.where(known, np.arange(values.shape[1])[None, :], _first(known)), axis=1)
     return np.nan_to_num(np.take_along_axis(values, latest, axis=1), nan=1.0)
 
 

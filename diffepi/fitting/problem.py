@@ -75,9 +75,7 @@ class Problem(eqx.Module):
 
     def with_steps(self, per_day: int, strict: bool = False) -> "Problem":
         traced = self.template[0].refines_freely
-        return with_fields(
-            self, stepping=Stepping(np.int32(per_day) if traced else int(per_day), strict, True)
-        )  # pyright: ignore[reportArgumentType]
+        return with_fields(self, stepping=Stepping(np.int32(per_day) if traced else int(per_day), strict, True))  # pyright: ignore[reportArgumentType]
 
     def decode(self, x: Vector, row: Row) -> tuple[Model, Loss]:
         return self.layout.decode(self.template, x, row.region)
@@ -85,9 +83,7 @@ class Problem(eqx.Module):
     def evaluate(self, x: Vector, row: Row) -> Evaluation:
         log_expected, cases = self._log_expected(x, row)
         total, likelihood, _, information, _ = self._score(x, log_expected, row, False)
-        return Evaluation(
-            likelihood + penalty(x, row.prior), total, likelihood, log_expected, information, cases
-        )
+        return Evaluation(likelihood + penalty(x, row.prior), total, likelihood, log_expected, information, cases)
 
     def linearise(self, x: Vector, row: Row, warming: Bool[ArrayLike, ""]) -> Quadratic:
         jacobian, log_expected = jax.jacfwd(lambda x: (self._log_expected(x, row)[0],) * 2, has_aux=True)(x)
@@ -98,9 +94,7 @@ class Problem(eqx.Module):
             value=likelihood + penalty(x, prior),
             gradient=slope @ jacobian + own.sum(axis=0) + prior.precision * (x - prior.centre),
             # For the loss's own parameters, the squared scores stand in for second derivatives.
-            curvature=jacobian.T @ (information[:, None] * jacobian)
-            + own.T @ own
-            + jnp.diag(prior.precision),
+            curvature=jacobian.T @ (information[:, None] * jacobian) + own.T @ own + jnp.diag(prior.precision),
             held_out=loss.negative_log_likelihood(held_out.sum(), jnp.sum(row.reports.held_out, dtype=float)),
         )
 
@@ -140,9 +134,7 @@ class Problem(eqx.Module):
 
         def likelihood(total: Scalar) -> Scalar:
             count = jnp.sum(counted, dtype=float)
-            return jnp.where(
-                warming, *(L.negative_log_likelihood(total, count) for L in (WarmUp(), self.template[1]))
-            )
+            return jnp.where(warming, *(L.negative_log_likelihood(total, count) for L in (WarmUp(), self.template[1])))
 
         def slope_of_terms(at: Counts) -> Counts:
             return jax.jvp(lambda at: terms(x, at), (at,), (jnp.ones_like(at),))[1]

@@ -25,9 +25,7 @@ class Fit(Solution):
     progress: Progress = lambda stage, share: None
 
     def __repr__(self) -> str:
-        return (
-            f"Fit({type(self.model).__name__}; {len(self.fitted_rows)} of {len(self.status)} regions fitted)"
-        )
+        return f"Fit({type(self.model).__name__}; {len(self.fitted_rows)} of {len(self.status)} regions fitted)"
 
     def summary(self) -> pd.DataFrame:
         """A row for each region: status, loss, R before and after, cases averted, warnings."""
@@ -61,9 +59,7 @@ class Fit(Solution):
         prior, which is the model to fit to a new region.
         """
         self.require_fitted()
-        row = (
-            self.panel.regions.index(self.panel.select(region).regions[0]) if region else self.fitted_rows[0]
-        )
+        row = self.panel.regions.index(self.panel.select(region).regions[0]) if region else self.fitted_rows[0]
         if row not in self.fitted_rows:
             raise InputError(f"{region} has no usable fit ({self.status[row]}). Choose another region.")
         values = tables.best_values(self, self._estimates, row, common_only=region is None)

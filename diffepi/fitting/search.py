@@ -111,9 +111,7 @@ def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[fl
             break
         steps[doubted] *= 2
         refined = polish(search, problem, walks.x[doubted], take(rows, doubted), steps[doubted])
-        checked = evaluate(
-            search.engine, problem, refined.x, take(rows, doubted), steps[doubted], strict=True
-        )
+        checked = evaluate(search.engine, problem, refined.x, take(rows, doubted), steps[doubted], strict=True)
         walks, strict = put((walks, strict), doubted, (refined, checked))
     walk, strict = take((walks, strict), (regions, walks.at_x.value.argmin(axis=1)))
     return Optimum(
@@ -132,9 +130,7 @@ def polish(search: Search, problem: Problem, x: Points, rows: Row, steps: Steps)
     """Descend to the nearest optimum from each point."""
 
     def run(level: int, index: Int[np.ndarray, " some"]) -> Walk:
-        return _descend(
-            search, problem.with_steps(level), _starting(x[index]), take(rows, index), FINISHING_STEPS
-        )
+        return _descend(search, problem.with_steps(level), _starting(x[index]), take(rows, index), FINISHING_STEPS)
 
     return by_step_size(steps, run)
 
@@ -153,9 +149,7 @@ def flat_precision(rows: Row) -> Float[np.ndarray, "regions columns columns"]:
     return diagonal[:, :, None] * np.eye(diagonal.shape[1])[None]
 
 
-def invert(
-    precision: Float[np.ndarray, "... n n"], width: Float[np.ndarray, "... n"]
-) -> Float[np.ndarray, "... n n"]:
+def invert(precision: Float[np.ndarray, "... n n"], width: Float[np.ndarray, "... n"]) -> Float[np.ndarray, "... n n"]:
     """The inverse, with no direction wider than the prior, as rounding might make one."""
     units = width[..., :, None] * width[..., None, :]
     values, vectors = np.linalg.eigh(np.nan_to_num(precision * units, posinf=0, neginf=0).astype(float))

@@ -86,16 +86,12 @@ class Solution:
     def predict(self, index: Index, x: Points, scenario: Scenario, rows: Row | None = None) -> Prediction:
         """At points of these regions. Each array of the scenario has a row for every region of the panel."""
         steps = self.optimum.steps_per_day[index]
-        return predict(
-            self.engine, self.problem, x, take(rows or self.rows, index), steps, take(scenario, index)
-        )
+        return predict(self.engine, self.problem, x, take(rows or self.rows, index), steps, take(scenario, index))
 
     def scenario(self, cancelled: bool = False) -> Scenario:
         """What happened, or the same with no lockdown, for all regions."""
         count, unchanged = len(self.status), Scenario()
-        return Scenario(
-            np.full(count, cancelled), np.full(count, unchanged.delay), np.full(count, unchanged.lifted)
-        )
+        return Scenario(np.full(count, cancelled), np.full(count, unchanged.delay), np.full(count, unchanged.lifted))
 
     def simulate_reports(
         self,

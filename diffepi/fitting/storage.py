@@ -29,8 +29,7 @@ def solution_json(solution: Solution) -> str:
         """The fitted regions' rows. JSON has no NaN."""
         rows = {name: np.asarray(values)[solution.fitted_rows] for name, values in named.items()}
         return {
-            name: np.where(np.isfinite(values), values.astype(object), None).tolist()
-            for name, values in rows.items()
+            name: np.where(np.isfinite(values), values.astype(object), None).tolist() for name, values in rows.items()
         }
 
     samples = solution.samples
@@ -59,20 +58,14 @@ def read_solution(path: str | os.PathLike[str], template: Model | None) -> Solut
     try:
         saved = json.loads(path.read_text(encoding="utf-8-sig"))
         if saved["format_version"] > FORMAT:
-            raise InputError(
-                f"It has format {saved['format_version']}, from a later release. Upgrade diffepi."
-            )
+            raise InputError(f"It has format {saved['format_version']}, from a later release. Upgrade diffepi.")
         return _solution(saved, template)
     except OSError as error:
-        raise InputError(
-            f"{path}: {error.strerror}. Give the folder that `diffepi fit --out` wrote."
-        ) from None
+        raise InputError(f"{path}: {error.strerror}. Give the folder that `diffepi fit --out` wrote.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
-        raise InputError(
-            f"{path} is damaged, or is not a diffepi fit ({error!r}). Run the fit again."
-        ) from None
+        raise InputError(f"{path} is damaged, or is not a diffepi fit ({error!r}). Run the fit again.") from None
 
 
 def _solution(saved: dict[str, Any], template: Model | None) -> Solution:
@@ -92,9 +85,7 @@ def _solution(saved: dict[str, Any], template: Model | None) -> Solution:
         "loss": loss,
         "panel": panel,
         "status": status,
-        "pooling": Pooling(
-            **{name: np.array(values, dtype=float) for name, values in saved["pooling"].items()}
-        ),
+        "pooling": Pooling(**{name: np.array(values, dtype=float) for name, values in saved["pooling"].items()}),
         "seed": saved["seed"],
         "intervals": saved["intervals"],
         "samples": Samples(samples.pop("x"), samples) if samples else None,
@@ -106,7 +97,5 @@ def _solution(saved: dict[str, Any], template: Model | None) -> Solution:
         raise InputError("Its free parameters are not those of this model. Pass the model that was fitted.")
     optimum = Optimum.failed(outline.rows)
     if fitted.size:
-        optimum = put(
-            optimum, fitted, Optimum(**{k: np.array(v, dtype=float) for k, v in saved["optimum"].items()})
-        )
+        optimum = put(optimum, fitted, Optimum(**{k: np.array(v, dtype=float) for k, v in saved["optimum"].items()}))
     return Solution(optimum=optimum, **fields)

@@ -37,9 +37,7 @@ def summary(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
             interval = estimates.quantities[name]
             columns |= interval.columns(name) if name in headline else {name: interval.value}
         columns["growth_ratio"] = growth_ratio(solution)[index]
-        columns["observed_cases"] = np.nansum(
-            np.where(estimates.reports.value > 0, seen.new_cases[index], 0), axis=1
-        )
+        columns["observed_cases"] = np.nansum(np.where(estimates.reports.value > 0, seen.new_cases[index], 0), axis=1)
         for name in ("fitted_cases", "no_lockdown_cases", "cases_averted"):
             columns |= estimates.totals[name].columns(name)
         names = np.array(solution.problem.layout.names)
@@ -54,13 +52,10 @@ def summary(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         }
         columns["steps_per_day"] = solution.optimum.steps_per_day[index]
         columns |= {
-            name: values[index]
-            for name, values in (solution.samples.diagnostics if solution.samples else {}).items()
+            name: values[index] for name, values in (solution.samples.diagnostics if solution.samples else {}).items()
         }
     table = table.join(pd.DataFrame(columns, index=index))
-    table["warnings"] = [
-        "; ".join(texts) for texts in warnings_of(solution, estimates, growth_ratio(solution))
-    ]
+    table["warnings"] = ["; ".join(texts) for texts in warnings_of(solution, estimates, growth_ratio(solution))]
     table = table.reindex(columns=list(dict.fromkeys([*_LEADING, *table.columns])))
     return _labelled(solution, table)
 
@@ -71,8 +66,7 @@ def growth_ratio(solution: Solution) -> Float[np.ndarray, " regions"]:
     column = (panel.lockdown - panel.dates[0].to_datetime64().astype("datetime64[D]")).astype(float)
     known = ~np.isnat(panel.lockdown) & (column >= 5) & (column <= len(panel.dates))
     eve, earlier = (
-        panel.cumulative_cases[np.arange(len(column)), np.where(known, column - back, 0).astype(int)]
-        for back in (1, 5)
+        panel.cumulative_cases[np.arange(len(column)), np.where(known, column - back, 0).astype(int)] for back in (1, 5)
     )
     return np.divide(eve - earlier, earlier, out=np.full(len(column), np.nan), where=known & (earlier > 0))
 
@@ -119,9 +113,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         for place, value in np.ndenumerate(np.asarray(slot.value, dtype=float))
     ]
     constants = pd.DataFrame({"region": regions}).merge(pd.DataFrame(fixed, columns=header[1:6]), how="cross")
-    table = pd.concat([free, constants] if fixed else [free], ignore_index=True).fillna(
-        dict.fromkeys(header[6:], "")
-    )
+    table = pd.concat([free, constants] if fixed else [free], ignore_index=True).fillna(dict.fromkeys(header[6:], ""))
     order = np.argsort(pd.Index(regions).get_indexer(table["region"]), kind="stable")
     return _labelled(solution, table.iloc[order].reset_index(drop=True))
 
@@ -158,9 +150,7 @@ def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     return _labelled(solution, table)
 
 
-def best_values(
-    solution: Solution, estimates: Estimates | None, row: int, common_only: bool
-) -> dict[str, Any]:
+def best_values(solution: Solution, estimates: Estimates | None, row: int, common_only: bool) -> dict[str, Any]:
     """A region's values by name, or what all regions have in common."""
     assert estimates is not None
     values = _within_bounds(solution, estimates.parameters.value)[np.searchsorted(solution.fitted_rows, row)]
@@ -175,9 +165,7 @@ def best_values(
         elif entry.scope != "region":
             pooled = entry.scope == "pooled"
             centre = (mean if pooled else solution.optimum.x[row])[entry.columns].reshape(entry.shape)
-            sd = (
-                float(spread[entry.columns].mean()) if pooled else 1e-3
-            )  # an offset cannot be fixed, only held
+            sd = float(spread[entry.columns].mean()) if pooled else 1e-3  # an offset cannot be fixed, only held
             prior = {
                 "sd": None,
                 "log_sd": None,
@@ -198,9 +186,7 @@ def _within_bounds(
     population = np.asarray(solution.observations.regions.population)[solution.fitted_rows, None]
     for entry in solution.problem.layout.entries:
         if entry.origin is None:
-            values[:, entry.columns] = np.clip(
-                values[:, entry.columns], *known[entry.name].value.limits(population)
-            )
+            values[:, entry.columns] = np.clip(values[:, entry.columns], *known[entry.name].value.limits(population))
     return values
 
 

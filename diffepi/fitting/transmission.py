@@ -24,18 +24,14 @@ def reproduction_table(solution: Solution) -> pd.DataFrame:
     seen, tables = solution.observations, []
     for index in solution.chunks():
         rows = take(solution.rows, index)
-        band = Interval.of(
-            solution.engine.map(_reproduction, solution.problem, (draws(solution, index), rows), 1)
-        )
+        band = Interval.of(solution.engine.map(_reproduction, solution.problem, (draws(solution, index), rows), 1))
         row, day = np.nonzero(np.arange(seen.days + 1)[None, :] <= rows.region.last_day[:, None])
         place = {
             "region": np.array(solution.panel.regions, dtype=object)[index[row]],
             "date": pd.to_datetime(seen.day_zero[index[row]] + day),
         }
         tables.append(
-            pd.DataFrame(
-                place | {name: part[row, day] for name, part in zip(_R_COLUMNS[2:], band, strict=True)}
-            )
+            pd.DataFrame(place | {name: part[row, day] for name, part in zip(_R_COLUMNS[2:], band, strict=True)})
         )
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_R_COLUMNS)
 
@@ -63,14 +59,10 @@ def response_table(solution: Solution) -> pd.DataFrame:
     relative = solution.engine.map(_relative, (solution.problem, grids), lanes, 4)
     tables = []
     for name, grid in grids.items():
-        band = Interval.of(
-            relative[name].reshape(1, -1, _POINTS), np.median(relative[name][:, 0], axis=0)[None]
-        )
+        band = Interval.of(relative[name].reshape(1, -1, _POINTS), np.median(relative[name][:, 0], axis=0)[None])
         nearest = np.abs(seen[name][:, None] - grid[None, :]).argmin(axis=1)
         share = np.bincount(nearest, minlength=_POINTS) / len(nearest)
-        tables.append(
-            pd.DataFrame(dict(zip(_COLUMNS, (name, grid, *(part[0] for part in band), share), strict=True)))
-        )
+        tables.append(pd.DataFrame(dict(zip(_COLUMNS, (name, grid, *(part[0] for part in band), share), strict=True))))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -87,16 +79,12 @@ def _relative(common: tuple[Problem, dict[str, Array]], lanes: tuple[Array, Row]
 
         def product(name: str, value: Array) -> Array:
             inputs = [
-                [value if key == name else usual for key, usual in zip(c.inputs, c.normal, strict=True)]
-                for c in curves
+                [value if key == name else usual for key, usual in zip(c.inputs, c.normal, strict=True)] for c in curves
             ]
             return jnp.prod(
                 jnp.stack([c.relative(jnp.array(values)) for c, values in zip(curves, inputs, strict=True)])
             )
 
-        return {
-            name: jax.vmap(lambda value, name=name: product(name, value))(grid)
-            for name, grid in grids.items()
-        }
+        return {name: jax.vmap(lambda value, name=name: product(name, value))(grid) for name, grid in grids.items()}
 
     return jax.vmap(jax.vmap(at, in_axes=(0, None)))(*lanes)

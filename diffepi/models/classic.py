@@ -37,9 +37,7 @@ class SEIRPresymptomatic(CompartmentModel):
     transmission: Curve = SmoothRamp(beta_before=Free(0.25, log_sd=0.8))
     latent_period: Parameter = parameter(5.0, low=POSITIVE)
     infectious_period: Parameter = parameter(10.0, low=POSITIVE)
-    initial_infectious: Parameter = parameter(
-        Free(1.0, log_sd=5.0, bounds=(1e-6, "population")), kw_only=True
-    )
+    initial_infectious: Parameter = parameter(Free(1.0, log_sd=5.0, bounds=(1e-6, "population")), kw_only=True)
     exposed_per_infectious: Parameter = parameter(Free(0.0, sd=1.0, bounds=(0, 10)))
 
     def flows(self, y: SimpleNamespace, now: Now) -> list[Flow]:

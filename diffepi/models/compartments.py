@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..errors import InputError, suggest
+from ..solve.linear import solve_linear
 from ..solve.ode import solve_ordinary
 from ..solve.stepping import Scalar, Stepping
 from .free import Parameter, parameter
@@ -89,7 +90,7 @@ class CompartmentModel(Model):
     def _reproduction_by_source(self, now: Now) -> Float[Array, " infected"]:
         """The next-generation matrix's leading eigenvalue, split by the compartment that transmits."""
         infections, transitions = self._linearised(now)
-        time_spent = jnp.linalg.inv(transitions)
+        time_spent = solve_linear(transitions, jnp.eye(len(transitions)))
         parts = jnp.diag(time_spent @ dominant_mode(infections @ time_spent) @ infections)
         return parts.reshape(len(self.infected), -1).sum(axis=1)
 
@@ -112,9 +113,7 @@ class CompartmentModel(Model):
         self._check_flows(flows)
         if self.strata is None:
             return flows
-        felt = self.flows(
-            SimpleNamespace(**y | {name: self.strata.mix(y[name]) for name in self.infected}), now
-        )
+        felt = self.flows(SimpleNamespace(**y | {name: self.strata.mix(y[name]) for name in self.infected}), now)
         return [mixed if self._infects(own) else own for own, mixed in zip(flows, felt, strict=True)]
 
     def _infects(self, flow: Flow) -> bool:
@@ -130,9 +129,7 @@ class CompartmentModel(Model):
 
     def _split(self, people: Parameter) -> People:
         """A number of people, shared among the strata by their size."""
-        return (
-            jnp.asarray(people) if self.strata is None or jnp.ndim(people) else people * self.strata.fractions
-        )
+        return jnp.asarray(people) if self.strata is None or jnp.ndim(people) else people * self.strata.fractions
 
     def _stack(self, y: State) -> Float[Array, " infected"]:
         return jnp.stack([y[name] for name in self.infected]).ravel()

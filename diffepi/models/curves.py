@@ -167,9 +167,7 @@ class RandomWalk(Curve):
         if not isinstance(self.steps, Free) or np.ndim(self.steps.value):
             return self
         count = math.ceil((np.max(regions.last_day) + self.ahead) / self.spacing) + 1
-        return with_fields(
-            self, steps=dataclasses.replace(self.steps, value=np.full(count, self.steps.value))
-        )
+        return with_fields(self, steps=dataclasses.replace(self.steps, value=np.full(count, self.steps.value)))
 
 
 class Product(Curve):

@@ -54,15 +54,11 @@ class DelayModel(ModelWithMemory):
         def observe(t: Scalar, y: PyTree, history: History) -> dict[str, Scalar]:
             seen = self.observe(y, history, Now(t, history.day, region))
             if "reported" not in seen:
-                raise InputError(
-                    f"{type(self).__name__}.observe needs to return the total of 'reported' cases."
-                )
+                raise InputError(f"{type(self).__name__}.observe needs to return the total of 'reported' cases.")
             names[:] = [name for name in seen if name != "reported"]
             return seen
 
-        path = solve_delayed(
-            field, self.past(region), days, self.days_remembered, stepping, self.lags(), observe
-        )
+        path = solve_delayed(field, self.past(region), days, self.days_remembered, stepping, self.lags(), observe)
         cases = jnp.diff(path["reported"], prepend=path["reported"][:1])
         return Trajectory(tuple(names), tuple(path[name] for name in names), cases)
 

@@ -23,9 +23,7 @@ def known_classes() -> dict[str, type]:
 
 
 def _name_of(kind: type) -> str:
-    return (
-        kind.__name__ if kind.__module__.startswith("diffepi.") else f"{kind.__module__}.{kind.__qualname__}"
-    )
+    return kind.__name__ if kind.__module__.startswith("diffepi.") else f"{kind.__module__}.{kind.__qualname__}"
 
 
 def describe(value: Any) -> Any:
@@ -49,11 +47,7 @@ def describe(value: Any) -> Any:
 def rebuild(saved: Any, template: Any = None) -> Any:
     """What `describe` described. Foreign pieces are taken from the same place in `template`."""
     if isinstance(saved, list):
-        twins = (
-            template
-            if isinstance(template, tuple | list) and len(template) == len(saved)
-            else [None] * len(saved)
-        )
+        twins = template if isinstance(template, tuple | list) and len(template) == len(saved) else [None] * len(saved)
         return tuple(rebuild(item, twin) for item, twin in zip(saved, twins, strict=True))
     if not isinstance(saved, dict):
         return saved
@@ -65,9 +59,7 @@ def rebuild(saved: Any, template: Any = None) -> Any:
         return {key: rebuild(item, (template or {}).get(key)) for key, item in saved["mapping"].items()}
     if "foreign" in saved:
         if template is None:
-            raise InputError(
-                f"The model holds your own {saved['foreign']}. Open it with load_fit(path, model=...)."
-            )
+            raise InputError(f"The model holds your own {saved['foreign']}. Open it with load_fit(path, model=...).")
         return template
     same_name = type(template).__name__ == saved["class"].rpartition(".")[2]
     kind = type(template) if same_name else known_classes().get(saved["class"])
@@ -102,22 +94,16 @@ def parse_value(text: str) -> Any:
             )
         name = ast.unparse(node.func)
         if name.lower() not in classes:
-            raise InputError(
-                f"There is no part '{name}'. {suggest(name, [c.__name__ for c in classes.values()])}"
-            )
+            raise InputError(f"There is no part '{name}'. {suggest(name, [c.__name__ for c in classes.values()])}")
         options = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
         try:
             return classes[name.lower()](*map(value_of, node.args), **options)
         except TypeError as error:
-            raise InputError(
-                f"Cannot build {ast.unparse(node)}: {error}. See its arguments in docs/api.md."
-            ) from None
+            raise InputError(f"Cannot build {ast.unparse(node)}: {error}. See its arguments in docs/api.md.") from None
 
     try:
         return value_of(ast.parse(text.strip(), mode="eval").body)
     except InputError:
         raise
     except (SyntaxError, ValueError, TypeError, ZeroDivisionError, RecursionError):
-        raise InputError(
-            f"Cannot read {text!r}. Give a number such as 0.25, or Free(0.25, log_sd=0.5)."
-        ) from None
+        raise InputError(f"Cannot read {text!r}. Give a number such as 0.25, or Free(0.25, log_sd=0.5).") from None

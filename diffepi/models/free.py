@@ -88,9 +88,7 @@ class Weights(Free):
     """A network's weights: `value` is only where training starts, and the prior is centred on zero."""
 
 
-def parameter(
-    default: Any = dataclasses.MISSING, low: float = 0.0, high: float = math.inf, **options: Any
-) -> Any:
+def parameter(default: Any = dataclasses.MISSING, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
     """A field for a parameter that has meaning only from `low` to `high`."""
     return eqx.field(default=default, metadata={"range": (low, high)}, **options)
 

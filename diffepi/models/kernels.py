@@ -84,9 +84,7 @@ class Gamma(Kernel):
 
 
 def _as_shares(weights: Any) -> Any:
-    return (
-        weights if is_traced(weights) or not isinstance(weights, list | tuple) else np.asarray(weights, float)
-    )
+    return weights if is_traced(weights) or not isinstance(weights, list | tuple) else np.asarray(weights, float)
 
 
 class Daily(Kernel):

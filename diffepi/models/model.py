@@ -107,9 +107,7 @@ class Model(Part):
     def set(self, **values: Any) -> Self:
         """A copy with parameters, or whole parts, replaced by name. A number fixes one; `Free(...)` frees it."""
         fields = {field.name: field for field in dataclasses.fields(self)}
-        parts = {
-            name: values.pop(name) for name in list(values) if name in fields and name not in slots(self)
-        }
+        parts = {name: values.pop(name) for name in list(values) if name in fields and name not in slots(self)}
         for name, value in parts.items():
             convert = fields[name].metadata.get("converter", lambda value: value)
             parts[name] = convert(value)

@@ -25,9 +25,7 @@ _LEAST_R = 1e-3
 class Matrix(Part):
     """A kernel that varies with time: `shares[i][j]` is the share of day j's infections that falls on day i."""
 
-    shares: Parameter = parameter(
-        converter=lambda shares: shares if eqx.is_array(shares) else np.array(shares)
-    )
+    shares: Parameter = parameter(converter=lambda shares: shares if eqx.is_array(shares) else np.array(shares))
 
     def __check_init__(self) -> None:
         if np.ndim(self.shares) != 2 or len(self.shares) != len(self.shares[0]):
@@ -69,9 +67,7 @@ class Renewal(ModelWithMemory):
         def advance(recent: Float[Array, "ages strata"], today: Any) -> tuple[Array, tuple[Array, Scalar]]:
             r, infectiousness, observation, from_imports = today
             pressure = jnp.sum(infectiousness[1:, None] * recent[:-1], axis=0)
-            infections = (
-                r * (pressure if self.strata is None else mixing @ pressure) + from_imports * fractions
-            )
+            infections = r * (pressure if self.strata is None else mixing @ pressure) + from_imports * fractions
             recent = jnp.concatenate([infections[None], recent[:-1]])
             return recent, (infections, jnp.sum(observation[:, None] * recent))
 
@@ -92,9 +88,7 @@ class Renewal(ModelWithMemory):
             return jnp.ones((1, 1))
         return jax.vmap(self.strata.mix, out_axes=1)(jnp.eye(len(self.strata.names)))
 
-    def _past(
-        self, region: Region, weights: Float[Array, " ages"], memory: int
-    ) -> Float[Array, "ages strata"]:
+    def _past(self, region: Region, weights: Float[Array, " ages"], memory: int) -> Float[Array, "ages strata"]:
         """Infections on day 0 and before, newest first: steady growth, or only day 0 where a matrix rules."""
         ages = jnp.arange(memory + 1, dtype=float)
         mode = jnp.ones(1) if self.strata is None else dominant_mode(self._mixing()).sum(axis=1)
@@ -102,9 +96,7 @@ class Renewal(ModelWithMemory):
             shape = jnp.where(ages == 0, 1.0, 0.0)
         else:
             r = jnp.maximum(self.reproduction(self.transmission.initial(region)), _LEAST_R)
-            shape = jnp.exp(
-                -ages * solve_growth_rate(lambda rate: jnp.log(r * weights @ jnp.exp(-rate * ages)))
-            )
+            shape = jnp.exp(-ages * solve_growth_rate(lambda rate: jnp.log(r * weights @ jnp.exp(-rate * ages))))
         return self.initial_infections * jnp.outer(shape, mode / mode.sum())
 
     def _from_imports(self, region: Region, days: int, memory: int) -> Float[Array, " days"]:

@@ -49,9 +49,7 @@ class MobilityPower(Response):
     beta: Parameter = parameter()
     exponent: Parameter = signed()
 
-    def __init__(
-        self, covariate: str = "mobility", exponent: Parameter = 2.0, beta: Parameter = BETA
-    ) -> None:
+    def __init__(self, covariate: str = "mobility", exponent: Parameter = 2.0, beta: Parameter = BETA) -> None:
         self.inputs, self.normal, self.beta, self.exponent = (covariate,), (1.0,), beta, exponent
 
     def relative(self, values: Float[Array, " inputs"]) -> Scalar:
@@ -82,9 +80,7 @@ class _Standardised(Response):
         if self.spread:
             return self
         columns = [within_windows(regions, name) for name in self.inputs]
-        normal = [
-            _usual(x) if given is None else given for x, given in zip(columns, self.normal, strict=True)
-        ]
+        normal = [_usual(x) if given is None else given for x, given in zip(columns, self.normal, strict=True)]
         spread = [float(x.std()) if x.size and np.ptp(x) > 0 else 1.0 for x in columns]
         return with_fields(self, normal=tuple(normal), spread=tuple(spread))
 
@@ -195,9 +191,7 @@ class Learned(_Standardised):
 def _by_input(given: Mapping[str, Parameter], inputs: Sequence[str], argument: str) -> list[Parameter]:
     for name in given:
         if name not in inputs:
-            raise InputError(
-                f"{argument} names '{name}', which the curve does not use. {suggest(name, inputs)}"
-            )
+            raise InputError(f"{argument} names '{name}', which the curve does not use. {suggest(name, inputs)}")
     return [given.get(name) for name in inputs]
 
 

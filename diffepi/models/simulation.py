@@ -132,9 +132,7 @@ def _check_seed(model: Model, region: Region) -> None:
 def _check_counts(**counts: tuple[Any, int]) -> None:
     for name, (value, least) in counts.items():
         if not isinstance(value, int | np.integer) or not least <= value <= MOST_DAYS:
-            raise InputError(
-                f"{name} cannot be {value!r}. Give a whole number from {least} to {MOST_DAYS:,}."
-            )
+            raise InputError(f"{name} cannot be {value!r}. Give a whole number from {least} to {MOST_DAYS:,}.")
 
 
 @contextlib.contextmanager

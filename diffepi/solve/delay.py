@@ -23,41 +23,31 @@ class _DelayRK4(AbstractDailySolver):
     stencils: dict[str, tuple[Stencil, ...]]
     observe: DelayedFunction
 
-    def history(
-        self, t: Scalar, day: Scalar, record: PyTree, fraction: float, slope: PyTree, y: PyTree
-    ) -> History:
+    def history(self, t: Scalar, day: Scalar, record: PyTree, fraction: float, slope: PyTree, y: PyTree) -> History:
         return History(t, day, record, slope, y, self.stencils, fraction, 1 / self.per_day)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> PyTree:
         return self.record
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
         day, step = jnp.round(t0), 1 / self.per_day
 
         def substep(index: Int[Array, ""] | int, carried: PyTree) -> PyTree:
             (y, seen), record = carried
 
             def history(fraction: float, stage: PyTree, first_slope: PyTree) -> History:
-                return self.history(
-                    day + (index + fraction) * step, day, record, fraction, first_slope, stage
-                )
+                return self.history(day + (index + fraction) * step, day, record, fraction, first_slope, stage)
 
             def slope(past: History, stage: PyTree) -> PyTree:
                 return terms.vf(past.t, (stage, seen), past)[0]
 
             first = slope(history(0.0, y, y), y)  # the slope given has no weight at a step's start
-            y = rk4_step(
-                lambda fraction, stage: slope(history(fraction, stage, first), stage), y, first, step
-            )
+            y = rk4_step(lambda fraction, stage: slope(history(fraction, stage, first), stage), y, first, step)
             end = history(1.0, y, first)
             return (y, as_floats(self.observe(end.t, y, end))), record_step(record, y, slope(end, y), first)
 
         carried = (y0, solver_state)
-        y1, record = (
-            substep(0, carried) if self.per_day == 1 else jax.lax.fori_loop(0, self.per_day, substep, carried)
-        )
+        y1, record = substep(0, carried) if self.per_day == 1 else jax.lax.fori_loop(0, self.per_day, substep, carried)
         return self._stepped(y0, y1, record)
 
 

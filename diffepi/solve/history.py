@@ -81,17 +81,13 @@ def stencil(lag: Lag, fraction: float, step: float, steps: int) -> Stencil:
     parabola = [1 - gone**2] + 3 * [jnp.zeros_like(gone)]
     on_record = weight[:, None] * jnp.where(inside[:, None], jnp.stack(parabola, 1), jnp.stack(cubic, 1))
     entries = _PER_STEP * jnp.maximum(index, 0)[:, None] + jnp.arange(4, dtype=jnp.int32)[None, :]
-    return Stencil(
-        entries.ravel(), on_record.ravel(), step * fraction * weight @ (gone * (1 - gone)), weight @ gone**2
-    )
+    return Stencil(entries.ravel(), on_record.ravel(), step * fraction * weight @ (gone * (1 - gone)), weight @ gone**2)
 
 
 def record_past(past: Callable[[Scalar], PyTree], step: float, steps: int) -> PyTree:
     """The record of a function of time over the `steps` steps before t = 0."""
     times = -step * jnp.arange(steps + 1, dtype=float)
-    values, slopes = jax.vmap(lambda t: jax.jvp(lambda s: as_floats(past(s)), (t,), (jnp.ones_like(t),)))(
-        times
-    )
+    values, slopes = jax.vmap(lambda t: jax.jvp(lambda s: as_floats(past(s)), (t,), (jnp.ones_like(t),)))(times)
 
     def interleave(value: Float[Array, "nodes ..."], slope: Float[Array, "nodes ..."]) -> Float[Array, "..."]:
         rows = jnp.stack([value[:-1], slope[:-1], slope[1:]], axis=1)

@@ -23,9 +23,7 @@ class _DailyRK4(AbstractDailySolver):
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
         return None
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+    def step(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any) -> Any:
         day = jnp.round(t0)
         step = 1 / jnp.asarray(self.per_day, day.dtype)
 

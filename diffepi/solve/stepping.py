@@ -32,9 +32,7 @@ class AbstractDailySolver(diffrax.AbstractSolver):
     def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
         return terms.vf(t0, y0, args)
 
-    def march(
-        self, field: Callable[..., PyTree], y0: PyTree, args: Any, days: int, forward_only: bool
-    ) -> PyTree:
+    def march(self, field: Callable[..., PyTree], y0: PyTree, args: Any, days: int, forward_only: bool) -> PyTree:
         """The state at the end of days 0 to `days`, stacked on a new first axis."""
         if days == 0:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], y0)
@@ -57,9 +55,7 @@ class AbstractDailySolver(diffrax.AbstractSolver):
         return y1, None, {"y0": y0, "y1": y1}, solver_state, diffrax.RESULTS.successful
 
 
-def rk4_step(
-    slope: Callable[[float, PyTree], PyTree], y: PyTree, first_slope: PyTree, step: float | Scalar
-) -> PyTree:
+def rk4_step(slope: Callable[[float, PyTree], PyTree], y: PyTree, first_slope: PyTree, step: float | Scalar) -> PyTree:
     """One classical Runge-Kutta step. `slope` takes the fraction of the step gone by, and the state there."""
 
     def ahead(fraction: float, direction: PyTree) -> PyTree:
