@@ -44,3 +44,4 @@ from .models.simulation import reproduction_numbers as reproduction_numbers
 from .models.simulation import simulate as simulate
 from .models.simulation import solve_delay_equation as solve_delay_equation
 from .models.strata import Strata as Strata
+from .report.page import write_report as write_report

@@ -1,0 +1,114 @@
+"""The report of a fit."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.writing import write_files
+from .overview import PERIODS, overview, response_charts
+from .rendering import render
+from .series import Charts, Curve, Points, region_charts
+
+if TYPE_CHECKING:
+    from ..fitting.result import Fit
+
+R_RANGE = (0.1, 10.0)
+_MOST_DETAILED_REGIONS = 200
+_MOST_REGIONS_WITH_DAILY_R = 60
+_INTERVALS = {"laplace": "Laplace approximation", "bootstrap": "parametric bootstrap", "nuts": "NUTS sampling"}
+_SIMULATED = "the counts are simulated"
+
+
+def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    """Write the fit as one self-contained HTML page. An earlier file is replaced whole or not at all."""
+    write_files(Path(path).parent, {Path(path).name: report_html(fit)})
+
+
+def report_html(fit: "Fit", truth: pd.DataFrame | None = None) -> str:
+    """The page as text. `truth` has the columns `region`, `r_before_true` and `r_after_true`."""
+    summary, parameters, panel = fit.summary(), fit.parameters(), fit.panel
+    caveats = [caveat for caveat in (fit.model.caveat, fit.loss.caveat) if caveat]
+    summary = summary.assign(
+        lockdown=[None if np.isnat(date) else str(date) for date in panel.lockdown],
+        warnings=[_own_warnings(text, [_SIMULATED, *caveats]) for text in summary["warnings"]],
+        anchor=[f"r{row}" for row in range(len(summary))],
+    )
+    if truth is not None:
+        summary = summary.merge(truth[["region", *(f"{p}_true" for p in PERIODS)]], on="region", how="left")
+    regions, failed = summary.loc[summary["status"] == "ok"], summary.loc[summary["status"] != "ok"]
+    lockdowns = regions.dropna(subset="lockdown")
+    flags = {r: (day, "lockdown") for r, day in zip(lockdowns["region"], lockdowns["lockdown"], strict=True)}
+    # Where transmission never changes, the counterfactual is the fit itself.
+    changes = len(regions) > 0 and not np.allclose(regions["r_before"], regions["r_after"], rtol=1e-9)
+    daily_r = not fit.model.transmission.has_levels and 0 < len(regions) <= _MOST_REGIONS_WITH_DAILY_R
+    reports = fit.fitted()
+    return render(
+        "fit.html",
+        title=f"{type(fit.model).__name__} fit",
+        simulated=panel.simulated,
+        facts={
+            "Regions": f"{len(regions):,} of {len(summary):,} fitted",
+            "Reports": f"{reports['date'].min():%Y-%m-%d} to {reports['date'].max():%Y-%m-%d}"
+            if len(reports)
+            else "none",
+            "Transmission": type(fit.model.transmission).__name__,
+            "Loss": fit.loss.name,
+            "95% intervals": _INTERVALS[fit.intervals],
+        },
+        caveats=[*caveats, *fit.notes],
+        regions=regions.to_dict("records"),
+        failures=dict(zip(failed["region"], failed["status"], strict=True)),
+        overview=overview(regions) if len(regions) else None,
+        has_levels=fit.model.transmission.has_levels,
+        changes=changes,
+        undated=len(regions) - len(flags),
+        identifiability=fit.identifiability(),
+        responses=response_charts(fit.response()),
+        cases=_case_charts(reports.loc[reports["region"].isin(regions["region"])], flags, changes),
+        daily_r=_r_charts(fit.reproduction(), flags) if daily_r else None,
+        priors=_priors(parameters),
+        parameters=_free_parameters(parameters) if len(regions) <= _MOST_DETAILED_REGIONS else None,
+    )
+
+
+def _own_warnings(joined: str, common: list[str]) -> list[str]:
+    for text in common:
+        joined = joined.replace(text, "")
+    return [text for text in joined.split("; ") if text]
+
+
+def _case_charts(reports: pd.DataFrame, flags: dict[str, Any], counterfactual: bool) -> Charts:
+    curves = [Curve("Fitted", "fitted", "fitted_lower", "fitted_upper")]
+    if counterfactual:
+        curves.append(Curve("With no lockdown", "no_lockdown", "no_lockdown_lower", "no_lockdown_upper"))
+    days = reports["days_covered"].fillna(1)
+    counts = ["observed", *(name for curve in curves for name in curve[1:] if name)]
+    rates = reports.assign(**{name: reports[name] / days for name in counts})
+    label = "New cases a day" + (", averaged over the days that a report covers" if days.max() > 1 else "")
+    # A report of unknown size is no reason to break the curves.
+    rates = rates.dropna(subset=counts, how="all")
+    return region_charts(rates, curves, Points("Reported", "observed"), y_label=label, log=True, flags=flags)
+
+
+def _r_charts(reproduction: pd.DataFrame, flags: dict[str, Any]) -> Charts:
+    curves, label = [Curve("R", "r", "lower", "upper")], "R by date of infection"
+    return region_charts(reproduction, curves, y_label=label, log=True, y_range=R_RANGE, level=1, flags=flags)
+
+
+def _priors(parameters: pd.DataFrame) -> list[dict[str, Any]]:
+    """A row for each parameter, with the elements of a free array as one."""
+    rows = parameters.drop_duplicates("parameter")
+    names = rows["parameter"].where(rows["scope"] == "fixed", rows["parameter"].str.replace(r"\[.*", "", regex=True))
+    return rows.assign(parameter=names).drop_duplicates("parameter").to_dict("records")
+
+
+def _free_parameters(parameters: pd.DataFrame) -> dict[str, list[Any]]:
+    """By region. Arrays, such as a network's weights, are read from their curves."""
+    shown = parameters.loc[(parameters["scope"] != "fixed") & ~parameters["parameter"].str.endswith("]")]
+    by_region: dict[str, list[Any]] = {}
+    for row in shown.to_dict("records"):
+        by_region.setdefault(row["region"], []).append(row)
+    return by_region
