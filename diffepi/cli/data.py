@@ -22,9 +22,7 @@ def read(panel: "Panel") -> None:
 def fetch(
     mirror: Annotated[
         str | None,
-        typer.Option(
-            metavar="URL", envvar="DIFFEPI_MIRROR", help="Download from this copy of the data folder."
-        ),
+        typer.Option(metavar="URL", envvar="DIFFEPI_MIRROR", help="Download from this copy of the data folder."),
     ] = None,
 ) -> None:
     """Download the public files into your cache, check their hashes, and print the folder.

@@ -35,16 +35,16 @@ def read_cases(
 ) -> Panel:
     """Read case counts from a file, a folder of like files or a DataFrame.
 
-    The layout is found from the table, and `Panel.notes` says what was understood and repaired. What cannot be
-    told from the table raises an InputError that names the option to give.
+    The layout is found from the table, and `Panel.notes` says what was understood and repaired. What cannot
+    be told from the table raises an InputError that names the option to give.
 
     Args:
-        regions: A table of `region` and any of `population`, `start`, `lockdown`, `end`. Only its regions are kept.
+        regions: The regions to use: a table of `region` and any of `population`, `start`, `lockdown`, `end`.
         covariates: One or more tables of mobility, weather or other daily series.
         only: The regions to keep, by any of their names.
         start, end: The first and last day of cases to keep.
         date_column, region_column, cases_column: Columns of the case table.
-        counts: What it holds: new cases per report ("daily"), running totals ("cumulative") or a case a row ("rows").
+        counts: New cases per report ("daily"), running totals ("cumulative") or a case a row ("rows").
         where: Keep only its rows with these values, as {column: value}.
         duplicates: What to do with its unequal values for one region and date.
         sheet: Its sheet, in a workbook.
@@ -68,9 +68,7 @@ def read_cases(
     if regions is not None:
         table = load_table(regions, choices.for_other_files(), "regions")
         places, records, renamed = apply_regions(table, places, records)
-        notes = [
-            n._replace(region=renamed.get(n.region)) for n in notes if n.region is None or n.region in renamed
-        ]
+        notes = [n._replace(region=renamed.get(n.region)) for n in notes if n.region is None or n.region in renamed]
         notes += table.notes
 
     asked = [only] if isinstance(only, str) else [str(name) for name in (() if only is None else only)]

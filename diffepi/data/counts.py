@@ -1,5 +1,6 @@
 """A table of cases, in any layout -> a record for each region."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from diffepi.data import layout
+from diffepi.data.gazetteer import is_place
 from diffepi.data.layout import Grid
-from diffepi.data.names import is_place
 from diffepi.data.notes import Note, counted, listing
 from diffepi.data.numbers import holds_numbers, parse_numbers
 from diffepi.data.places import Places, place_columns, read_places
@@ -21,7 +22,8 @@ from diffepi.errors import InputError
 
 _CHANGES_TO_JUDGE = 10
 _CHANGES_TO_BE_SURE = 60
-_OF_A_PERSON = ("id", "case_id", "case", "patient_id", "age", "sex", "gender")
+_CASE_NUMBER = ("case_id", "case_no", "patient_id")
+_OF_A_PERSON = ("id", "case", "patient", "age", "sex", "gender")
 
 
 class _Found(NamedTuple):
@@ -36,6 +38,8 @@ class _Found(NamedTuple):
 
 
 def read_counts(table: Table) -> tuple[Places, list[Record]]:
+    if (table.publisher.covariates or table.publisher.variable) and not table.choices.cases_column:
+        raise InputError(f"{table.label} ({table.publisher.name}) holds no cases. Give it with --covariates.")
     table = layout.with_calendar_dates(table)
     days = layout.day_columns(table)
     found = _column_a_day(table, days) if days else _dates_in_rows(table)
@@ -52,9 +56,7 @@ def read_counts(table: Table) -> tuple[Places, list[Record]]:
         table.note(f"added up the parts of {listing(places.parts)}")
         values = np.vstack([values, *(values[parts].sum(axis=0) for parts in places.parts.values())])
         sizes = np.append(sizes, [sizes[parts].sum() for parts in places.parts.values()])
-        places = replace(
-            places, names=[*places.names, *places.parts], full_names=[*places.full_names, *places.parts]
-        )
+        places = replace(places, names=[*places.names, *places.parts], full_names=[*places.full_names, *places.parts])
     records = [
         Record(name, Series.of(first, row), counting, population=float(size) if size > 0 else None)
         for name, row, size in zip(places.names, values, sizes, strict=True)
@@ -70,7 +72,7 @@ def _column_a_day(table: Table, days: list[int]) -> _Found:
     places, region = read_places(table, columns)
     values = parse_numbers(table.cells(days), people=True)
     grid = layout.to_grid(table, places.names, region[:, None], layout.header_days(table, days), values)
-    described = f"{_regions_from(table, columns, places)}; cases from a column a day"
+    described = _described(table, columns, places, None, "a column a day")
     return _Found(places, grid, described, population=_population(table, places, region))
 
 
@@ -81,23 +83,18 @@ def _dates_in_rows(table: Table) -> _Found:
         return _line_list(table, date, day)
     stated = table.choices.cases_column or table.publisher.cases
     count = table.require(stated) if stated else _count_column(table)
-    columns = [column for column in place_columns(table, guess=count is not None) if column != count]
+    numbers = layout.value_columns(table, [date, *place_columns(table, guess=False)])
+    # Text beside counts is their region if dates recur. Otherwise it is a remark on one series.
+    guess = (count is not None or bool(numbers)) and layout.repeats(day) > 0.1 * len(table)
+    columns = [column for column in place_columns(table, guess=guess) if column != count]
     places, region = read_places(table, columns)
+    if not (stated or table.choices.counts) and _lists_people(table, count, numbers, day + 1e6 * region):
+        return _line_list(table, date, day)
     if count is None:
-        numbers = layout.value_columns(table, [date, *columns])
-        repeated = len(np.unique(np.nan_to_num(day) * (len(places.names) + 1) + region)) < 0.9 * len(table)
-        if not numbers and (repeated or table.find(_OF_A_PERSON) is not None):
-            return _line_list(table, date, day)
-        if repeated and not columns and numbers:
-            columns = place_columns(table, guess=True)
-            places, region = read_places(table, columns)
-            repeated = len(np.unique(np.nan_to_num(day) * (len(places.names) + 1) + region)) < 0.9 * len(
-                table
-            )
-        measures = [
-            c for c in numbers if OTHER_MEASURE.search(table.keys[c].replace("cases", "", len(numbers) == 1))
-        ]
-        if repeated or measures or not numbers or (columns and len(numbers) > 1):
+        measures = [c for c in numbers if OTHER_MEASURE.search(table.keys[c])]
+        if len(numbers) > 1:
+            measures += [c for c in numbers if columns or "cases" in table.keys[c]]
+        if measures or not numbers or layout.repeats(day + 1e6 * region) > 0.1 * len(table):
             raise InputError(
                 f"{table.label}: cannot tell which column holds the cases among {listing(table.header, 12)}. "
                 "Name it with --cases-column, or give --counts rows if each row is one case."
@@ -110,23 +107,34 @@ def _dates_in_rows(table: Table) -> _Found:
         values = parse_numbers(table.cells([column]), people=True)
         return layout.to_grid(table, places.names, region[:, None], day[:, None], values)
 
-    key = table.keys[count]
-    counting = "cumulative" if key in CUMULATIVE or "cumul" in key else "daily" if key in DAILY else None
-    described = f"{_regions_from(table, columns, places)}; dates from '{table.header[date]}'; cases from '{table.header[count]}'"
+    counting = _counting_by_name(table.keys[count])
+    described = _described(table, columns, places, date, f"'{table.header[count]}'")
     found = _Found(places, grid_of(count), described, counting, _population(table, places, region))
     if not stated and counting == "cumulative" and (daily := table.find(DAILY)) is not None:
         found = found._replace(daily=grid_of(daily))
     return found
 
 
+def _lists_people(
+    table: Table, count: int | None, numbers: list[int], region_and_day: Float[np.ndarray, " rows"]
+) -> bool:
+    """Whether each row is one case: nothing in it counts, unless it counts 1 every time."""
+    if count is not None:
+        held = table.sample(count)
+        return bool(held) and (held == ["1"] or not holds_numbers(table, count)) and layout.repeats(region_and_day) > 0
+    if table.find(_CASE_NUMBER) is not None:
+        return True
+    return not numbers and (table.find(_OF_A_PERSON) is not None or layout.repeats(region_and_day) > 0)
+
+
 def _count_column(table: Table) -> int | None:
     """Totals come first, since they survive a missing row; but not a column of them that is mostly blank."""
-    kinds = (
-        (DAILY, EITHER_COUNT, CUMULATIVE)
-        if table.choices.counts == "daily"
-        else (CUMULATIVE, DAILY, EITHER_COUNT)
-    )
+    kinds = (DAILY, EITHER_COUNT, CUMULATIVE) if table.choices.counts == "daily" else (CUMULATIVE, DAILY, EITHER_COUNT)
     named = [column for names in kinds if (column := table.find(names)) is not None]
+    # Failing those, a phrase such as "Daily new confirmed cases".
+    phrases = [c for c, key in enumerate(table.keys) if "cases" in key and not OTHER_MEASURE.search(key)]
+    if not named and len(phrases) == 1:
+        return phrases[0]
     if len(named) < 2:
         return named[0] if named else None
     filled = {
@@ -136,47 +144,44 @@ def _count_column(table: Table) -> int | None:
     return next(column for column in named if 2 * filled[column] >= max(filled.values()))
 
 
+def _counting_by_name(key: str) -> Counting | None:
+    if key in CUMULATIVE or "cumul" in key:
+        return "cumulative"
+    return "daily" if key in DAILY or re.match("(daily|weekly|new).*cases", key) else None
+
+
 def _column_a_region(table: Table, date: int, day: Float[np.ndarray, " rows"], columns: list[int]) -> _Found:
     places = Places.called(dict.fromkeys(table.header[column] for column in columns))
     region = np.array([places.names.index(table.header[column]) for column in columns])
-    grid = layout.to_grid(
-        table, places.names, region, day[:, None], parse_numbers(table.cells(columns), people=True)
-    )
+    grid = layout.to_grid(table, places.names, region, day[:, None], parse_numbers(table.cells(columns), people=True))
     return _Found(places, grid, f"dates from '{table.header[date]}'; cases from a column a region")
 
 
 def _line_list(table: Table, date: int, day: Float[np.ndarray, " rows"]) -> _Found:
-    # A blank district does not make a case its country's only one, so one level is used: the widest that varies.
+    # Cases with a blank district would pass for the whole country's, so use the widest level that varies.
     levels = place_columns(table, guess=False)
     columns = [column for column in levels if len(table.sample(column)) > 1][:1] or levels[:1]
     places, region = read_places(table, columns)
     undated = np.isnan(day)
     for i, lost in enumerate(np.bincount(region[undated & (region >= 0)], minlength=len(places.names))):
         if lost:
-            table.notes.append(
-                Note(f"cases with a blank date are left out: {lost:,}", places.names[i], warning=True)
-            )
+            table.notes.append(Note(f"cases with a blank date are left out: {lost:,}", places.names[i], warning=True))
     if (region < 0).any():
         table.note(f"left out {counted((region < 0).sum(), 'case')} with a blank region", warning=True)
     ones = np.where(undated | (region < 0), np.nan, 1.0)[:, None]
     first, values = layout.to_grid(table, places.names, region[:, None], day[:, None], ones, add_up=True)
-    described = (
-        f"{_regions_from(table, columns, places)}; dates from '{table.header[date]}'; cases from a row each"
-    )
-    return _Found(
-        places, Grid(first, np.nan_to_num(values)), described, "daily", _population(table, places, region)
-    )
+    described = _described(table, columns, places, date, "a row each")
+    return _Found(places, Grid(first, np.nan_to_num(values)), described, "daily", _population(table, places, region))
 
 
-def _regions_from(table: Table, columns: list[int], places: Places) -> str:
-    if not columns:
-        return f"one region, called '{places.names[0]}'"
-    return "regions from " + " and ".join(f"'{table.header[column]}'" for column in columns)
+def _described(table: Table, columns: list[int], places: Places, date: int | None, cases: str) -> str:
+    headings = " and ".join(f"'{table.header[column]}'" for column in columns)
+    regions = f"regions from {headings}" if columns else f"one region, called '{places.names[0]}'"
+    dates = "" if date is None else f"dates from '{table.header[date]}'; "
+    return f"{regions}; {dates}cases from {cases}"
 
 
-def _population(
-    table: Table, places: Places, region: Int[np.ndarray, " rows"]
-) -> Float[np.ndarray, " regions"] | None:
+def _population(table: Table, places: Places, region: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " regions"] | None:
     """Each region's largest stated population. Publishers write 0 for a ship or an unassigned group."""
     column = table.find(POPULATION)
     if column is None:
@@ -184,9 +189,7 @@ def _population(
     cells = table.cells(column)
     stated = parse_numbers(cells, people=True)
     if (stated < 0).any():
-        raise InputError(
-            f"{cells.describe(cells.codes[np.argmax(stated < 0)])} is negative. Give a number of people."
-        )
+        raise InputError(f"{cells.describe(cells.codes[np.argmax(stated < 0)])} is negative. Give a number of people.")
     sizes = np.full(len(places.names) + 1, np.nan)  # the spare one takes rows without a region
     if table.choices.duplicates != "sum":  # rows that are parts of a region may each give their own part
         np.fmax.at(sizes, region, stated)
@@ -194,7 +197,7 @@ def _population(
 
 
 def _counting(table: Table, found: _Found) -> Counting:
-    """Daily or cumulative: as the user, the publisher or the column's name says, or else as the numbers behave."""
+    """Daily or cumulative: as the user, column or publisher says, or else as the numbers behave."""
     if table.choices.counts in ("daily", "cumulative"):
         return table.choices.counts
     stated = found.counting or table.publisher.counts
@@ -206,17 +209,19 @@ def _counting(table: Table, found: _Found) -> Counting:
     changes, falls = np.count_nonzero(steps), np.count_nonzero(steps < 0)
     halvings = np.count_nonzero(steps < -values[:-1] / 2)
     looks_daily = (falls >= 3 and falls >= 0.25 * changes) or (halvings >= 2 and falls >= 0.1 * changes)
-    if stated:
-        if looks_daily:
-            table.note("the totals often fall. If they are daily counts, give --counts daily", warning=True)
-        return stated
-    if looks_daily or not values.any():
-        table.note("the counts rise and fall, so they are taken as daily (--counts overrides this)")
-        return "daily"
     # Revisions come singly. Falls in a row are an epidemic past its peak.
     falls_in_a_row = np.count_nonzero((steps[1:] < 0) & (steps[:-1] < 0))
+    if stated:
+        if looks_daily and halvings + falls_in_a_row > 1:
+            table.note("the totals often fall. If they are daily counts, give --counts daily", warning=True)
+        return stated
+    if not values.any():
+        return "daily"
+    if looks_daily:
+        table.note("the counts rise and fall, so they are taken as daily (--counts overrides this)")
+        return "daily"
     if changes >= _CHANGES_TO_JUDGE and falls <= 0.07 * changes and falls_in_a_row <= 0.01 * changes:
-        text = "the counts seldom or never fall, so they are taken as cumulative (--counts daily if they are not)"
+        text = "the counts hardly ever fall, so they are taken as cumulative (if not, give --counts daily)"
         table.note(text, warning=bool(changes < _CHANGES_TO_BE_SURE))
         return "cumulative"
     raise InputError(

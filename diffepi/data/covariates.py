@@ -9,26 +9,25 @@ from jaxtyping import Float
 
 from diffepi.data import layout
 from diffepi.data.layout import Grid
-from diffepi.data.names import candidates, why_unmatched
+from diffepi.data.names import candidates, hint, why_unmatched
 from diffepi.data.notes import listing
 from diffepi.data.numbers import parse_numbers
 from diffepi.data.places import Places, place_columns, read_places
 from diffepi.data.record import COVARIATE_MARGIN, Record
-from diffepi.data.series import Series, to_date
+from diffepi.data.series import EMPTY, Series, to_date
 from diffepi.data.table import Table
 from diffepi.data.vocabulary import CUMULATIVE, DAILY, VARIABLE
 from diffepi.errors import InputError
 
 _RESERVED = ("region", "date", "new_cases", "cumulative_cases", "days_covered")
 _RATIOS = ("mobility", "transit", "driving", "walking")
-_MOST_EXPLAINED = 10
+_MOST_EXPLAINED = 5
+_MOST_LISTED = 200
 
 Covariates = dict[str, dict[int, Series]]  # by name, then by the region's position among the cases
 
 
-def add_covariates(
-    table: Table, cases: Places, wanted: Sequence[int], records: Sequence[Record]
-) -> list[Record]:
+def add_covariates(table: Table, cases: Places, wanted: Sequence[int], records: Sequence[Record]) -> list[Record]:
     """Add the covariates of `table` to `records`, which are the regions at positions `wanted` of `cases`."""
     table = layout.with_calendar_dates(table)
     found = _read(table, cases, wanted)
@@ -38,19 +37,18 @@ def add_covariates(
     if not any(series.first <= last and series.last >= first - COVARIATE_MARGIN for series in everything):
         have = "no values"
         if everything:
-            have = f"values from {to_date(min(s.first for s in everything))} to {to_date(max(s.last for s in everything))}"
+            days = [day for series in everything for day in (series.first, series.last)]
+            have = f"values from {to_date(min(days))} to {to_date(max(days))}"
         raise InputError(
-            f"{table.label} has {have} for these regions, but the cases run from {to_date(first)} to {to_date(last)}. "
-            "Give covariates for those days."
+            f"{table.label} has {have} for these regions, but the cases run from "
+            f"{to_date(first)} to {to_date(last)}. Give covariates for those days."
         )
     added: list[dict[str, Series]] = [dict(record.covariates) for record in records]
     for name, by_region in found.items():
-        free = _free_name(
-            table, name, [known for known, i in zip(added, wanted, strict=True) if i in by_region]
-        )
+        free = _free_name(table, name, [known for known, i in zip(added, wanted, strict=True) if i in by_region])
         for known, i in zip(added, wanted, strict=True):
-            if i in by_region:
-                known[free] = by_region[i].cut(first - COVARIATE_MARGIN, last + COVARIATE_MARGIN)
+            series = by_region.get(i, known.get(free, EMPTY))
+            known[free] = series.cut(first - COVARIATE_MARGIN, last + COVARIATE_MARGIN)
         _check_ratio(table, name, list(by_region.values()))
     return [replace(record, covariates=known) for record, known in zip(records, added, strict=True)]
 
@@ -59,8 +57,8 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
     publisher = table.publisher
     days = layout.day_columns(table)
     variable = table.find([publisher.variable, *VARIABLE])
-    columns = place_columns(table, guess=not publisher.covariates)
     if days:
+        columns = place_columns(table, guess=True)
         day, sources, origin = (
             layout.header_days(table, days)[None],
             {_name(table.stem): days},
@@ -69,6 +67,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
     else:
         date = layout.date_column(table)
         table, day = layout.column_days(table, date)
+        columns = place_columns(table, guess=layout.repeats(day) > 0.1 * len(table))
         day, sources, origin = (
             day[:, None],
             _value_columns(table, [date, *columns]),
@@ -90,9 +89,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
     region, names = slot[region], [places.names[i] for i in used]
     grids: dict[str, Grid] = {}
     for name, source in sources.items():
-        values = parse_numbers(
-            table.cells(source), people=False, percent_unit=1 if publisher.percent else 0.01
-        )
+        values = parse_numbers(table.cells(source), people=False, percent_unit=1 if publisher.percent else 0.01)
         values = np.where(region == -2, np.nan, values)
         if publisher.percent:
             values = (values + 100 * (publisher.percent == "change")) / 100
@@ -100,15 +97,11 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
             grids[label] = layout.to_grid(table, names, region, day, part)
 
     found = {
-        name: {
-            i: series for i, match in matches.items() if len(series := Series.of(first, values[slot[match]]))
-        }
+        name: {i: series for i, match in matches.items() if len(series := Series.of(first, values[slot[match]]))}
         for name, (first, values) in grids.items()
     }
     if publisher.mobility:
-        parts = {
-            i: [found[name][i] for name in publisher.mobility if i in found.get(name, ())] for i in matches
-        }
+        parts = {i: [found[name][i] for name in publisher.mobility if i in found.get(name, ())] for i in matches}
         found = {"mobility": {i: _mean(series) for i, series in parts.items() if series}} | found
     kind = f"{publisher.name} layout; " if publisher.name else ""
     ratio = ", as ratios to normal" if publisher.percent else ""
@@ -126,24 +119,19 @@ def _name(heading: str) -> str:
 def _value_columns(table: Table, taken: Sequence[int]) -> dict[str, list[int]]:
     stated = table.publisher.covariates
     if stated:
-        return {
-            name: [column]
-            for heading, name in stated.items()
-            if (column := table.find([heading])) is not None
-        }
+        return {name: [column] for heading, name in stated.items() if (column := table.find([heading])) is not None}
     columns = [c for c in layout.value_columns(table, taken) if table.keys[c] not in (*CUMULATIVE, *DAILY)]
     if not columns:
         raise InputError(
-            f"{table.label} has no column of numbers to use as a covariate. Its header reads: {listing(table.header, 12)}."
+            f"{table.label} has no column of numbers to use as a covariate. "
+            f"Its header reads: {listing(table.header, 12)}."
         )
     if ignored := [name for c, name in enumerate(table.header) if name and c not in (*taken, *columns)]:
         table.note(f"not covariates: {listing(ignored)}")
     sources = {_name(table.header[column]): [column] for column in columns}
     if len(sources) < len(columns):
         names = [_name(table.header[column]) for column in columns]
-        raise InputError(
-            f"{table.label} has two columns called '{max(names, key=names.count)}'. Rename or remove one."
-        )
+        raise InputError(f"{table.label} has two columns called '{max(names, key=names.count)}'. Rename or remove one.")
     return sources
 
 
@@ -156,8 +144,7 @@ def _by_variable(
     cells = table.cells(variable)
     labels = np.array([_name(text) or name for text in cells.texts])
     return {
-        str(label): np.where((labels == label)[cells.codes, None], values, np.nan)
-        for label in dict.fromkeys(labels)
+        str(label): np.where((labels == label)[cells.codes, None], values, np.nan) for label in dict.fromkeys(labels)
     }
 
 
@@ -172,27 +159,19 @@ def _match(table: Table, cases: Places, wanted: Sequence[int], places: Places) -
     fits = candidates(cases.full_names, places.full_names, chosen=False, aliases=places.aliases)
     for i in wanted:
         for alias in cases.aliases.get(i, ()):
-            fits[i] = (
-                fits[i] or candidates([alias], places.full_names, chosen=False, aliases=places.aliases)[0]
-            )
+            fits[i] = fits[i] or candidates([alias], places.full_names, chosen=False, aliases=places.aliases)[0]
     matches = {i: fits[i][0] for i in wanted if len(fits[i]) == 1}
     unmatched = [i for i in wanted if i not in matches]
-    hints = {i: why_unmatched(cases.names[i], fits[i], places.names) for i in unmatched[:_MOST_EXPLAINED]}
     if not matches:
-        names = listing(f"'{cases.names[i]}'" for i in unmatched)
-        raise InputError(f"{table.label} has no region that matches {names}. {hints[unmatched[0]]}")
-    if len(unmatched) > _MOST_EXPLAINED:
-        table.note(f"no region matches {listing((cases.names[i] for i in unmatched), 100)}")
-    else:
-        for i, hint in hints.items():
-            table.note(
-                f"no region matches '{cases.names[i]}'. {'' if hint.startswith('Choose') else hint}".strip()
-            )
-    joined = [
-        f"{cases.names[i]} = {places.names[j]}"
-        for i, j in matches.items()
-        if cases.names[i] != places.names[j]
-    ]
+        names, i = listing(f"'{cases.names[i]}'" for i in unmatched), unmatched[0]
+        advice = why_unmatched(cases.names[i], fits[i], places.names)
+        raise InputError(f"{table.label} has no region that matches {names}. {advice}")
+    if unmatched:
+        table.note(f"no region matches {listing((cases.names[i] for i in unmatched), _MOST_LISTED)}")
+    for i in unmatched[:_MOST_EXPLAINED]:
+        if advice := hint(cases.names[i], fits[i], places.names):
+            table.note(f"'{cases.names[i]}' has no match. {advice}")
+    joined = [f"{cases.names[i]} = {places.names[j]}" for i, j in matches.items() if cases.names[i] != places.names[j]]
     if joined:
         table.note(f"joined {listing((f'[{pair}]' for pair in joined), 8)}")
     return matches
@@ -207,7 +186,7 @@ def _mean(parts: Sequence[Series]) -> Series:
 def _free_name(table: Table, name: str, known: Sequence[dict[str, Series]]) -> str:
     """The name itself, unless an earlier file gave it to one of the same regions; then name_2, name_3..."""
     free, number = name, 1
-    while free in _RESERVED or any(free in covariates for covariates in known):
+    while free in _RESERVED or any(len(covariates.get(free, EMPTY)) for covariates in known):
         number += 1
         free = f"{name}_{number}"
     if free != name:

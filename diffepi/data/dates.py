@@ -61,7 +61,7 @@ def _day(year: str, month: str | int, day: str) -> int | None:
 
 
 def _readings(text: str) -> dict[str, int]:
-    """The days that `text` can mean, by the order of its parts. "any" marks a spelling that has one meaning."""
+    """The days that `text` can mean, by the order of its parts. Under "any" if it has one meaning."""
     text = _FILLER.sub(" ", _TIME.sub("", unicodedata.normalize("NFKC", text).casefold()))
     words = _WORDS.findall(text)
     found: dict[str, int | None] = {}
@@ -81,9 +81,7 @@ def _readings(text: str) -> dict[str, int]:
             if len(a) == 4
             else {"dmy": _day(c, b, a), "mdy": _day(c, a, b), "ymd": _day(a, b, c)}
         )
-    elif (
-        len(words) == 3 and len(numbers := [word for word in words if word.isascii() and word.isdigit()]) == 2
-    ):
+    elif len(words) == 3 and len(numbers := [word for word in words if word.isascii() and word.isdigit()]) == 2:
         name = fold(next(word for word in words if word not in numbers))
         months = [i + 1 for i, names in enumerate(_MONTHS) if any(full.startswith(name) for full in names)]
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
@@ -96,11 +94,9 @@ def is_date(text: str) -> bool:
 
 
 def holds_dates(table: Table, column: int, *, named: bool) -> bool:
-    """Whether most filled cells are dates. Bare numbers such as 43900 count only in a column `named` for dates."""
+    """Whether most filled cells are dates. A number such as 43900 is one only if the column is so `named`."""
     texts = [text for text in table.sample(column, 30) if text.casefold() not in MISSING]
-    dates = sum(
-        is_date(text) and (named or not re.fullmatch(r"\d{5}([.,]\d+)?|\d{10,}", text)) for text in texts
-    )
+    dates = sum(is_date(text) and (named or not re.fullmatch(r"\d{5}([.,]\d+)?|\d{10,}", text)) for text in texts)
     return 2 * dates > len(texts)
 
 
@@ -116,10 +112,8 @@ def parse_day(value: Any, what: str) -> int | None:
     return days.pop()
 
 
-def parse_dates(
-    table: Table, texts: Sequence[str], describe: Callable[[int], str]
-) -> Float[np.ndarray, " texts"]:
-    """Dates that share one order of day, month and year. `describe` says where the text at an index stands."""
+def parse_dates(table: Table, texts: Sequence[str], describe: Callable[[int], str]) -> Float[np.ndarray, " texts"]:
+    """Dates that share one order of day, month and year. `describe` gives the place of a text."""
     readings = {i: _readings(text) for i, text in enumerate(texts) if text.casefold() not in MISSING}
     for index, options in readings.items():
         if not options:
@@ -140,9 +134,7 @@ def _order(
     table: Table, texts: Sequence[str], readings: dict[int, dict[str, int]], describe: Callable[[int], str]
 ) -> str:
     misfits = {order: [i for i in readings if order not in readings[i]] for order in ("dmy", "mdy", "ymd")}
-    possible = {
-        order: [options[order] for options in readings.values()] for order in misfits if not misfits[order]
-    }
+    possible = {order: [options[order] for options in readings.values()] for order in misfits if not misfits[order]}
     if not possible:
         usual = min(misfits, key=lambda order: len(misfits[order]))
         raise InputError(
@@ -164,7 +156,8 @@ def _order(
     if all(re.match(r"\d\d?\. ?\d\d?\.", texts[i]) for i in readings):
         return "dmy"  # no country writes month.day.year
     raise InputError(
-        f"{describe(example)} may be {to_date(readings[example]['dmy'])} or {to_date(readings[example]['mdy'])}, "
+        f"{describe(example)} may be {to_date(readings[example]['dmy'])} "
+        f"or {to_date(readings[example]['mdy'])}, "
         "and no date in the file tells day from month. Give --date-order dmy or --date-order mdy."
     )
 
@@ -177,14 +170,10 @@ def _undo_spreadsheet_swap(
     if any((date.day > 12) != (i >= len(converted)) for i, date in enumerate(dates)):
         return
     swapped = days.copy()
-    swapped[converted] = [
-        d.replace(month=d.day, day=d.month).toordinal() - _EPOCH for d in dates[: len(converted)]
-    ]
+    swapped[converted] = [d.replace(month=d.day, day=d.month).toordinal() - _EPOCH for d in dates[: len(converted)]]
     if np.nanmax(swapped) - np.nanmin(swapped) < np.nanmax(days) - np.nanmin(days):
         days[:] = swapped
-        table.note(
-            "a spreadsheet had swapped day and month in the dates up to the 12th; swapped back", warning=True
-        )
+        table.note("a spreadsheet had swapped day and month in the dates up to the 12th; swapped back", warning=True)
 
 
 def check_years(table: Table, days: Float[np.ndarray, " texts"], describe: Callable[[int], str]) -> None:
@@ -201,7 +190,5 @@ def check_years(table: Table, days: Float[np.ndarray, " texts"], describe: Calla
     place = describe(int(np.argmax(days == stray[0])))
     problem = f"{place} lies {gaps[widest]:,.0f} days from the other dates. Is its year mistyped?"
     if gaps[widest] > _IMPOSSIBLE_GAP:
-        raise InputError(
-            f"{problem} Correct or remove it: the limit for a lone date is {_IMPOSSIBLE_GAP:,} days."
-        )
+        raise InputError(f"{problem} Correct or remove it: the limit for a lone date is {_IMPOSSIBLE_GAP:,} days.")
     table.note(problem.removeprefix(f"{table.label}, "), warning=True)

@@ -11,7 +11,7 @@ import zlib
 from pathlib import Path
 
 from diffepi.data import limits
-from diffepi.data.names import is_place
+from diffepi.data.gazetteer import is_place
 from diffepi.data.vocabulary import KNOWN_COLUMNS, fold
 from diffepi.errors import InputError, suggest
 
@@ -24,6 +24,7 @@ _MARKS = {
 }
 _CODE_PAGES = ("cp1252", "cp1250", "mac_roman", "cp850", "cp1254", "cp932", "gb18030")
 _FOREIGN_CELL = re.compile(rb'[^,;\t"\r\n]*[\x80-\xff][^,;\t"\r\n]*')
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _SAMPLE_LINES = 2_000
 
 
@@ -36,17 +37,13 @@ def read_bytes(path: Path) -> bytes:
     except FileNotFoundError:
         nearby = [sibling.name for sibling in path.parent.glob("*")]
         hint = suggest(path.name, nearby)
-        raise InputError(
-            f"There is no file {path}. {hint if hint.endswith('?') else 'Check the path.'}"
-        ) from None
+        raise InputError(f"There is no file {path}. {hint if hint.endswith('?') else 'Check the path.'}") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     try:
         content = _unpacked(content, str(path))
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"Cannot unpack {path} ({error}). It may be cut off: copy or download it again."
-        ) from None
+        raise InputError(f"Cannot unpack {path} ({error}). It may be cut off: copy or download it again.") from None
     limits.check_bytes(len(content), str(path))
     return content
 
@@ -69,28 +66,47 @@ def _unpacked(content: bytes, label: str) -> bytes:
 
 
 def as_utf8(content: bytes, label: str, encoding: str | None) -> tuple[bytes, str | None]:
-    """The text as UTF-8 without a byte-order mark, and the code page if one had to be guessed."""
-    unicode = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if unicode is None and b"\0" in content[:200]:
-        unicode = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+    """The text as UTF-8 without a byte-order mark, and the encoding if it had to be guessed."""
+    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
+    if marked is None and abs(odd - even) > len(content[:400]) / 8:  # every other byte of plain letters is zero
+        marked = "utf-16-le" if odd > even else "utf-16-be"
     guessed = None
-    if unicode is None and not _decodes(content, "utf-8"):
-        guessed = None if encoding else _guess_code_page(content)
-        unicode = encoding or guessed
-    try:
-        content = content.decode(unicode).encode() if unicode else content
-    except LookupError:
-        raise InputError(
-            f"There is no encoding '{encoding}'. Usual ones are cp1252, cp1250 and cp932."
-        ) from None
-    except UnicodeError:
-        raise InputError(
-            f"{label} is not text in {unicode}. Give a CSV, xlsx or Parquet file, or name its --encoding."
-        ) from None
+    if marked or not _decodes(content, "utf-8"):
+        if not marked and re.search(rb"[\x00-\x08]", content[:4096]):
+            raise InputError(f"{label} is not a text table. Give a CSV, xlsx or Parquet file.")
+        if marked or encoding:
+            content = _recoded(content, marked or encoding or "", label)
+        elif _mostly_utf8(content):
+            text = content.decode(errors="surrogateescape")
+            text = _UNDECODED.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+            content, guessed = text.encode(), "UTF-8 mixed with cp1252"
+        else:
+            guessed = _guess_code_page(content)
+            content = _recoded(content, guessed, label)
     content = content.replace(codecs.BOM_UTF8, b"").rstrip(b"\x1a\0")
-    if re.search(rb"[\x00-\x08]", content[:4096]) or b"\0" in content:
-        raise InputError(f"{label} is not a text table. Give a CSV, xlsx or Parquet file.")
+    if (zero := content.find(b"\0")) >= 0:
+        line = content.count(b"\n", 0, zero) + 1
+        raise InputError(
+            f"{label}, line {line} holds a zero byte, so the file is damaged or not text. Export it again."
+        )
     return content, guessed
+
+
+def _recoded(content: bytes, encoding: str, label: str) -> bytes:
+    try:
+        return content.decode(encoding).encode()
+    except LookupError:
+        raise InputError(f"There is no encoding '{encoding}'. Usual ones are cp1252, cp1250 and cp932.") from None
+    except UnicodeError:
+        raise InputError(f"{label} is not text in {encoding}. Save it as UTF-8, or name its --encoding.") from None
+
+
+def _mostly_utf8(content: bytes) -> bool:
+    """Whether a few stray bytes are all that spoils it, as after a row was added in another editor."""
+    text = content.decode(errors="replace")
+    spoilt = text.count("\N{REPLACEMENT CHARACTER}")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * spoilt
 
 
 def _decodes(content: bytes, encoding: str) -> bool:

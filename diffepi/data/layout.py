@@ -33,10 +33,10 @@ def day_columns(table: Table) -> list[int]:
     named = table.find(DATE)
     if not dated or (named is not None and holds_dates(table, named, named=True)):
         return []
+    if holds_dates(table, dated[0], named=False):
+        raise InputError(f"{table.label} has no header. Add a first line such as region,date,new_cases.")
     # A mistyped date among the others must be an error, and not a column that is quietly left out.
-    return sorted(
-        {*dated, *(c for c, name in enumerate(table.header) if re.match(r"\d+[-/.]\w+[-/.]", name))}
-    )
+    return sorted({*dated, *(c for c, name in enumerate(table.header) if re.match(r"\d+[-/.]\w+[-/.]", name))})
 
 
 def header_days(table: Table, columns: Sequence[int]) -> Float[np.ndarray, " columns"]:
@@ -55,9 +55,7 @@ def date_column(table: Table) -> int:
     for column in named:
         if holds_dates(table, column, named=True):
             return column
-    dated = [
-        c for c, key in enumerate(table.keys) if key not in LOCKDOWN and holds_dates(table, c, named=False)
-    ]
+    dated = [c for c, key in enumerate(table.keys) if key not in LOCKDOWN and holds_dates(table, c, named=False)]
     if len(dated) == 1:
         return dated[0]
     if named and not dated:
@@ -83,9 +81,7 @@ def column_days(table: Table, column: int) -> tuple[Table, Float[np.ndarray, " r
     """The table without rows of totals, and the date of each row: NaN where it is blank."""
     cells = table.cells(column)
     is_total = np.array([text.casefold() in _TOTAL for text in cells.texts])[cells.codes]
-    if not cells.texts[cells.codes[-1]] and any(
-        as_text(c.iloc[-1]).casefold() in _TOTAL for c in table.columns
-    ):
+    if not cells.texts[cells.codes[-1]] and any(as_text(c.iloc[-1]).casefold() in _TOTAL for c in table.columns):
         is_total[-1] = True
     if is_total.any() and not is_total.all():
         table.note(f"skipped {counted(is_total.sum(), 'row')} of totals")
@@ -97,6 +93,11 @@ def column_days(table: Table, column: int) -> tuple[Table, Float[np.ndarray, " r
         table.note(f"'{table.header[column]}' starts a week, so each row is dated six days later, at its end")
         days += 6
     return table, days[cells.codes]
+
+
+def repeats(values: Float[np.ndarray, " rows"]) -> int:
+    known = values[~np.isnan(values)]
+    return len(known) - len(pd.unique(known))
 
 
 def value_columns(table: Table, taken: Sequence[int]) -> list[int]:
@@ -118,7 +119,7 @@ def to_grid(
     *,
     add_up: bool = False,
 ) -> Grid:
-    """Put each value at its region and day. Of repeats, equal ones count once and unequal ones need a choice."""
+    """Put each value at its region and day. Equal repeats count once; unequal ones need a choice."""
     present = ~np.isnan(values)
     rows = np.nonzero(present)[0]
     region, day, values = (np.broadcast_to(array, present.shape)[present] for array in (region, day, values))
@@ -135,22 +136,21 @@ def to_grid(
     cell = region * length + (day - first).astype(int)
     grid = np.full(len(names) * length, np.nan)
     grid[cell] = values
-    repeats = len(cell) - np.count_nonzero(~np.isnan(grid))
-    if repeats and (add_up or table.choices.duplicates == "sum"):
+    surplus = len(cell) - int(np.count_nonzero(~np.isnan(grid)))
+    if surplus and (add_up or table.choices.duplicates == "sum"):
         grid[cell] = np.bincount(cell, values)[cell]
         if not add_up:
-            table.note(f"added {counted(repeats, 'value')} to others of the same region and date")
-    elif repeats:
+            table.note(f"added {counted(surplus, 'value')} to others of the same region and date")
+    elif surplus:
         final = ~pd.Index(cell).duplicated(keep="last")
         grid[cell[final]] = values[final]
         clashes = np.flatnonzero(grid[cell] != values)
         if clashes.size and table.choices.duplicates is None:
-            one, other = clashes[0], np.flatnonzero(cell == cell[clashes[0]])[-1]
-            what = f"{names[region[one]]} on {to_date(day[one])} is both {values[one]:.12g} and {values[other]:.12g}"
-            raise _clash(table, what, rows[one], rows[other])
-        table.note(
-            f"skipped {counted(repeats, 'duplicate value')} of a region and date", warning=bool(clashes.size)
-        )
+            one, other = int(clashes[0]), int(np.flatnonzero(cell == cell[clashes[0]])[-1])
+            what = f"{names[region[one]]} on {to_date(day[one])}"
+            what += f" is both {values[one]:.12g} and {values[other]:.12g}"
+            raise _clash(table, what, int(rows[one]), int(rows[other]))
+        table.note(f"skipped {counted(surplus, 'duplicate value')} of a region and date", warning=bool(clashes.size))
     return Grid(first, grid.reshape(len(names), length))
 
 
@@ -158,13 +158,15 @@ def _clash(table: Table, what: str, one: int, other: int) -> InputError:
     differing = [
         (name, as_text(cells.iloc[one]))
         for column, (name, cells) in enumerate(zip(table.header, table.columns, strict=True))
-        if as_text(cells.iloc[one]) != as_text(cells.iloc[other]) and not holds_numbers(table, column)
+        if as_text(cells.iloc[one]) != as_text(cells.iloc[other])
+        if not (holds_numbers(table, column) or holds_dates(table, column, named=False))
     ]
     split = ""
     if differing:
         name, value = differing[0]
         split = f" The rows differ in '{name}': see --where '{name}={value}' and --region-column."
     return InputError(
-        f"{table.place(one)} and {table.place(other).removeprefix(table.label + ', ')} are duplicates: {what}. "
-        f"Remove one or, for a case file, give --duplicates sum or --duplicates last.{split}"
+        f"{table.place(one)} and {table.place(other).removeprefix(table.label + ', ')} "
+        f"are duplicates: {what}. Remove one or, for a case file, give --duplicates sum "
+        f"or --duplicates last.{split}"
     )

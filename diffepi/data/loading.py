@@ -1,6 +1,5 @@
 """A file, a folder of files or a DataFrame -> Table."""
 
-import csv
 import io
 import os
 import re
@@ -16,6 +15,8 @@ import pandas as pd
 from diffepi.data import limits
 from diffepi.data.choices import Choices
 from diffepi.data.decoding import as_utf8, read_bytes
+from diffepi.data.delimited import ROWS_SNIFFED, split_text, too_many_cells
+from diffepi.data.gazetteer import is_place
 from diffepi.data.notes import counted, listing
 from diffepi.data.table import Table, as_text
 from diffepi.data.vocabulary import KNOWN_COLUMNS, fold
@@ -23,8 +24,6 @@ from diffepi.errors import InputError, import_extra, suggest
 
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
-_DELIMITERS = "\t;|,"  # commas come last, since numbers and names may hold them too
-_ROWS_SNIFFED = 60
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|gz|bz2|xz|zip))+$", re.IGNORECASE)
 _REMARK = re.compile(r"[#*©]|(sources?|notes?|quelle)\b|.*: |(\S+ ){5}", re.IGNORECASE)
 
@@ -57,9 +56,7 @@ def _from_frame(frame: pd.DataFrame, label: str, stem: str, choices: Choices) ->
 
 
 def _from_folder(folder: Path, choices: Choices) -> Table:
-    paths = sorted(
-        path for path in folder.iterdir() if _SUFFIXES.search(path.name) and path.name[0] not in ".~"
-    )
+    paths = sorted(path for path in folder.iterdir() if _SUFFIXES.search(path.name) and path.name[0] not in ".~")
     if not paths:
         raise InputError(f"{folder} is a folder without tables. Give a CSV, xlsx or Parquet file.")
     limits.check_bytes(sum(path.stat().st_size for path in paths), str(folder))
@@ -75,13 +72,9 @@ def _from_folder(folder: Path, choices: Choices) -> Table:
         first,
         label=str(folder),
         stem=folder.resolve().name,
-        columns=[
-            pd.concat(parts, ignore_index=True) for parts in zip(*(t.columns for t in tables), strict=True)
-        ],
+        columns=[pd.concat(parts, ignore_index=True) for parts in zip(*(t.columns for t in tables), strict=True)],
         lines=np.concatenate([table.lines for table in tables]),
-        files=np.repeat(
-            np.array([table.label for table in tables], object), [len(table) for table in tables]
-        ),
+        files=np.repeat(np.array([table.label for table in tables], object), [len(table) for table in tables]),
         notes=[note for table in tables for note in table.notes],
     )
 
@@ -89,9 +82,7 @@ def _from_folder(folder: Path, choices: Choices) -> Table:
 def _from_file(path: Path, choices: Choices) -> Table:
     content, label, stem = read_bytes(path), str(path), _SUFFIXES.sub("", path.name)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{label} is an old or password-protected Excel file. Save it as plain xlsx or as CSV."
-        )
+        raise InputError(f"{label} is an old or password-protected Excel file. Save it as plain xlsx or as CSV.")
     if content.startswith(b"PAR1"):
         return _from_frame(_parquet(content, label), label, stem, choices)
     if content.startswith(b"PK\x03\x04"):
@@ -101,10 +92,10 @@ def _from_file(path: Path, choices: Choices) -> Table:
             table.note(f"read the sheet '{sheet}' (--sheet picks another)")
         return table
     content, guessed = as_utf8(content, label, choices.encoding)
-    grid, delimiter, widths = _delimited(content, label)
+    grid, delimiter, widths = split_text(content, label)
     table = _under_header(grid, label, stem, choices, delimiter, widths)
     if guessed:
-        table.note(f"not Unicode, so read as {guessed}. If names look wrong, give --encoding")
+        table.note(f"not valid UTF-8, so read as {guessed}. If names look wrong, give --encoding")
     return table
 
 
@@ -144,57 +135,9 @@ def _worksheet(content: bytes, label: str, wanted: str | None) -> tuple[str | No
 
 
 def _promise(sheet: Any) -> tuple[bool, bool, int]:
-    rows = [
-        [as_text(cell) for cell in row] for row in sheet.iter_rows(max_row=_ROWS_SNIFFED, values_only=True)
-    ]
+    rows = [[as_text(cell) for cell in row] for row in sheet.iter_rows(max_row=ROWS_SNIFFED, values_only=True)]
     known = any(fold(cell) in KNOWN_COLUMNS for row in rows for cell in row)
     return sheet.sheet_state == "visible", known, min(sum(sum(map(bool, row)) > 1 for row in rows), 3)
-
-
-def _delimited(content: bytes, label: str) -> tuple[pd.DataFrame, str, list[int]]:
-    """Every line as a row of text, the delimiter, and how many cells the first lines have."""
-    if not content.strip():
-        raise InputError(f"{label} is empty. It needs a header and rows of data.")
-    if re.match(rb'\s*(<[!?a-zA-Z][^,;\t]*>\s*[<\n]|[\[{]\s*["{\[])', content[:200]):
-        raise InputError(f"{label} is a web page, XML or JSON. Give a CSV, xlsx or Parquet file.")
-    head = [line.decode(errors="replace") for line in content[:2_000_000].splitlines()[:_ROWS_SNIFFED]]
-    try:
-        widths = {
-            d: [len(next(csv.reader([line], delimiter=d, skipinitialspace=True))) for line in head]
-            for d in _DELIMITERS
-        }
-    except csv.Error:
-        raise InputError(f"{label} is not a table: its first lines hold a huge cell.") from None
-
-    def lines_split_alike(delimiter: str) -> int:
-        return max(Counter(width for width in widths[delimiter] if width > 1).values(), default=0)
-
-    delimiter = max(_DELIMITERS, key=lines_split_alike) if any(map(lines_split_alike, _DELIMITERS)) else ","
-    try:
-        grid = pd.read_csv(
-            io.BytesIO(content),
-            sep=delimiter,
-            names=range(max(widths[delimiter]) + 1),  # one spare, for a trailing delimiter
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-    except pd.errors.ParserError as error:
-        if line := re.search(r"in line (\d+)", str(error)):
-            raise _too_many_cells(f"{label}, line {line[1]}", delimiter) from None
-        row = re.search(r"at row (\d+)", str(error))
-        place = f"{label}, line {int(row[1]) + 1}" if row else label
-        raise InputError(f"{place}: a quotation mark is never closed. Close or remove it.") from None
-    return grid, delimiter, widths[delimiter]
-
-
-def _too_many_cells(place: str, delimiter: str | None) -> InputError:
-    return InputError(
-        f"{place} has more cells than the header. Put quotes around any value that holds {delimiter!r}."
-    )
 
 
 def _under_header(
@@ -205,7 +148,7 @@ def _under_header(
     delimiter: str | None = None,
     widths: list[int] | None = None,
 ) -> Table:
-    rows = [[as_text(cell) for cell in row] for row in grid.iloc[:_ROWS_SNIFFED].to_numpy()]
+    rows = [[as_text(cell) for cell in row] for row in grid.iloc[:ROWS_SNIFFED].to_numpy()]
     top = _header_row(rows, label)
     body = grid.iloc[top + 1 :]
     columns = [column for _, column in body.items()]
@@ -215,13 +158,13 @@ def _under_header(
     for column in table.columns[width:]:
         filled = column.to_numpy() != ""
         if filled.any():
-            raise _too_many_cells(table.place(int(filled.argmax())), delimiter)
+            raise too_many_cells(table.place(int(filled.argmax())), delimiter)
     used = [i for i in range(width) if table.header[i] or table.sample(i)]
     return replace(table, header=[table.header[i] for i in used], columns=[table.columns[i] for i in used])
 
 
 def _header_row(rows: list[list[str]], label: str) -> int:
-    """The first row that names a known column, or else the first as wide as the table. Titles come before it."""
+    """The row that names the most known columns, or else the first that is as wide as the table."""
     filled = [sum(map(bool, row)) for row in rows]
     if not any(filled):
         raise InputError(f"{label} is empty. It needs a header and rows of data.")
@@ -230,6 +173,10 @@ def _header_row(rows: list[list[str]], label: str) -> int:
     known = {i: sum(fold(cell) in KNOWN_COLUMNS for cell in rows[i]) for i in wide}
     named = [i for i in wide if known[i] and not any(re.fullmatch(r"[\d.]{1,4}", cell) for cell in rows[i])]
     return max(named, key=lambda i: (filled[i] >= usual - 1, known[i])) if named else wide[0]
+
+
+def _is_remark(text: str) -> bool:
+    return bool(_REMARK.match(text)) and not is_place(text)
 
 
 def _without_filler(table: Table) -> Table:
@@ -243,7 +190,7 @@ def _without_filler(table: Table) -> Table:
         if not rest_blank.size:
             break
     first = [as_text(cell) for cell in table.columns[0].iloc[rest_blank]]
-    remarks = [row for row, text in zip(rest_blank, first, strict=True) if _REMARK.match(text)]
+    remarks = [row for row, text in zip(rest_blank, first, strict=True) if _is_remark(text)]
     if remarks:
         table.note(f"skipped {counted(len(remarks), 'remark')}, the first on line {table.lines[remarks[0]]}")
     keep = np.ones(len(table), bool)

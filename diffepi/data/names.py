@@ -1,111 +1,32 @@
 """Which names in two sources mean the same place."""
 
-import functools
+import difflib
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from diffepi.data.vocabulary import fold
-from diffepi.errors import InputError, suggest
+from diffepi.data.gazetteer import TERRITORIES, is_place, iso_codes, name_key
+from diffepi.data.notes import listing
+from diffepi.errors import InputError
 
-# Names in use that ISO 3166 does not list.
-_OTHER_NAMES = {
-    "BN": "Brunei",
-    "BQ": "Bonaire, Saint Eustatius and Saba|Caribbean Netherlands",
-    "CD": "Democratic Republic of the Congo|Congo (Kinshasa)|DR Congo|DRC",
-    "CG": "Congo (Brazzaville)",
-    "CI": "Ivory Coast",
-    "CN": "Mainland China",
-    "CV": "Cape Verde",
-    "FK": "Falkland Islands",
-    "FM": "Micronesia",
-    "FO": "Faeroe Islands",
-    "GB": "UK|Great Britain",
-    "GE": "Georgia (country)|Republic of Georgia",
-    "KP": "Korea, North",
-    "KR": "Korea, South|Republic of Korea|Korea|S. Korea",
-    "MF": "Saint Martin",
-    "MK": "Macedonia",
-    "MM": "Burma|Myanmar (Burma)",
-    "MO": "Macau",
-    "MP": "Northern Mariana Islands (Commonwealth of the)",
-    "PS": "Palestine|West Bank and Gaza|occupied Palestinian territory, including east Jerusalem",
-    "RU": "Russia",
-    "SX": "Sint Maarten",
-    "SZ": "Swaziland",
-    "TL": "Timor|East Timor",
-    "TR": "Turkey",
-    "US": "U.S.|U.S.A.",
-    "VA": "Vatican|Vatican City|Holy See",
-    "VI": "United States Virgin Islands|US Virgin Islands",
-    "XK": "Kosovo",
-    "US-DC": "Washington DC",
-    "US-GA": "Georgia (state)|Georgia (US state)|Georgia (US)",
-    "US-NY": "New York State",
-    "US-WA": "Washington State",
-}
-# Listed as countries by some sources, and under their sovereign by others.
-_TERRITORIES = frozenset(
-    re.findall("..", "AIASAWBLBMBQCKCWFKFOGFGGGIGLGPGUHKIMJEKYMFMOMPMQMSNCPFPMPRRESHSXTCVGVIWFYT")
-)
-_KIND_OF_PLACE = re.compile(
-    r"\b(autonomous|region|province|prefecture|county|parish|canton|state|of)\b", re.IGNORECASE
-)
+_KIND_OF_PLACE = re.compile(r"\b(autonomous|region|province|prefecture|county|parish|canton|state|of)\b", re.IGNORECASE)
+_GEORGIA = re.compile(r"georgia\b|ga$", re.IGNORECASE)
 _CLEAR_MAJORITY = 0.75
+_NEAR = 0.75  # difflib's similarity, from which an unknown name may be a misspelling
 
 
 class _Place(NamedTuple):
     meanings: frozenset[str]  # ISO codes: one, or a country and a US state, or none for any other place
     country: str | None
-    spellings: tuple[
-        str, str
-    ]  # of its own name without its parents: as written, then without "County" and the like
+    spellings: tuple[str, str]  # of its own name without its parents: as written, then without "County" and the like
     parents: tuple[str, ...]  # below the country
-
-
-def _key(name: str) -> str:
-    name = re.sub(r"\[\d+\]|\bthe\b", "", name.replace("_", " ").replace("&", "and"), flags=re.IGNORECASE)
-    return fold(re.sub(r"\bst\b", "saint", name, flags=re.IGNORECASE))
-
-
-@functools.cache
-def _gazetteer() -> tuple[dict[str, str], dict[str, str]]:
-    """ISO codes by name or code: of countries, and of US states and territories."""
-    import pycountry
-
-    countries, states = {}, {"virginislands": "VI"}
-    for country in pycountry.countries:
-        for field in ("alpha_2", "alpha_3", "name", "common_name", "official_name"):
-            if name := getattr(country, field, None):
-                countries[_key(name)] = country.alpha_2
-    for state in pycountry.subdivisions.get(country_code="US") or ():
-        short = state.code[3:]
-        code = short if short in _TERRITORIES else state.code
-        states |= dict.fromkeys(map(_key, (state.name, state.code, short)), code)
-    for code, names in _OTHER_NAMES.items():
-        (states if "-" in code else countries).update(dict.fromkeys(map(_key, names.split("|")), code))
-    return countries, states
-
-
-@functools.cache
-def _provinces() -> frozenset[str]:
-    import pycountry
-
-    return frozenset(fold(province.name) for province in pycountry.subdivisions)
-
-
-def is_place(name: str, *, any_province: bool = False) -> bool:
-    """Whether this is the name of a country or US state. Codes do not count."""
-    key = _key(name)
-    known = any(key in names for names in _gazetteer()) or (any_province and key in _provinces())
-    return len(key) > 3 and known
 
 
 def _identify(names: Sequence[str]) -> list[_Place]:
     """Each name in the light of the others: among US states, Georgia and CA are states."""
-    countries, states = _gazetteer()
-    keys = [_key(name) for name in names]
+    countries, states = iso_codes()
+    keys = [name_key(name) for name in names]
     lists = [
         known
         for known, other in ((countries, states), (states, countries))
@@ -128,25 +49,26 @@ def _only_in(known: Mapping[str, str], other: Mapping[str, str], key: str) -> bo
 
 def _identify_part(name: str) -> _Place:
     """A place such as "Hubei, China" or "Cook, Illinois, US"."""
-    countries, states = _gazetteer()
+    countries, states = iso_codes()
     parts, country = name.split(", "), None
     for cut in range(1, len(parts)):
-        tail = _key(", ".join(parts[cut:]))
+        tail = name_key(", ".join(parts[cut:]))
         if _only_in(countries, states, tail):
             parts, country = parts[:cut], countries[tail]
             break
-    whole = _key(", ".join(parts))
-    code = (
-        states.get(whole) if country == "US" else countries.get(whole) if country and len(whole) > 3 else None
-    )
-    if code and (country == "US" or code in _TERRITORIES):
+    whole = name_key(", ".join(parts))
+    code = states.get(whole) if country == "US" else countries.get(whole) if country and len(whole) > 3 else None
+    if code and (country == "US" or code in TERRITORIES):
         return _Place(frozenset([code]), country, (whole, whole), ())
-    parents = tuple(states.get(key, key) for key in map(_key, parts[1:]))
+    parents = tuple(states.get(key, key) for key in map(name_key, parts[1:]))
     # Signs tell places apart where letters do not: "A+" is not "A-".
-    own = _key(parts[0]) + "".join(re.findall(r"[+<>=]|-$", parts[0]))
+    own = name_key(parts[0]) + "".join(re.findall(r"[+<>=]|-$", parts[0]))
     bare = _KIND_OF_PLACE.sub("", parts[0])
     return _Place(
-        frozenset(), country, (own, _key(bare) if bare != parts[0] and bare.strip(" ()") else own), parents
+        frozenset(),
+        country,
+        (own, name_key(bare) if bare != parts[0] and bare.strip(" ()") else own),
+        parents,
     )
 
 
@@ -159,7 +81,7 @@ def candidates(
 ) -> list[list[int]]:
     """For each wanted name, the known ones that fit it best. More than one is no match.
 
-    A name that may be a country or a state joins only its like, unless the user has `chosen` it from the known.
+    A name that may be a country or a state joins only its like, unless the user has `chosen` it.
     """
     if list(wanted) == list(known):
         return [[i] for i in range(len(known))]
@@ -172,7 +94,7 @@ def candidates(
     for i, place in enumerate(places):
         for meaning in place.meanings:
             by_meaning[meaning].append(i)
-        for spelling in {*place.spellings, *map(_key, (aliases or {}).get(i, ()))}:
+        for spelling in {*place.spellings, *map(name_key, (aliases or {}).get(i, ()))}:
             by_spelling[spelling].append(i)
 
     def fitting(name: str, place: _Place) -> list[int]:
@@ -194,33 +116,48 @@ def _compatible(one: _Place, other: _Place, chosen: bool) -> bool:
     if one.meanings and other.meanings:
         return False
     if one.meanings or other.meanings:
-        # A country is not the province that has its name, but a code that one side could not place is itself.
+        # A country is not the province of that name, but a code that one side could not place is itself.
         unplaced = other if one.meanings else one
-        return (
-            (not (unplaced.country or unplaced.parents)
-            and one.spellings[0] == other.spellings[0])
-            or (chosen and one.spellings[0] not in other.spellings)
-        )
+        if one.spellings[0] in other.spellings:
+            return not (unplaced.country or unplaced.parents) and one.spellings[0] == other.spellings[0]
+        return chosen and not other.meanings  # the source itself gives this as another name
+    if one.spellings[1] == other.spellings[1] and len({*one.spellings, *other.spellings}) == 3:
+        return False  # "County 1" and "Region 1"
     same_country = not (one.country and other.country) or one.country == other.country
     return same_country and (not (one.parents and other.parents) or one.parents == other.parents)
 
 
-def why_unmatched(name: str, fits: Sequence[int], known: Sequence[str]) -> str:
-    """A sentence on what to write in place of a name that matched no region, or several."""
+def nearest(name: str, known: Sequence[str]) -> str | None:
+    """The known region that `name` may misspell. Another real place, or another number, is no misspelling."""
+    if is_place(name, any_province=True):
+        return None
+    countries, states = iso_codes()
+    owners = {code: other for other, place in zip(known, _identify(known), strict=True) for code in place.meanings}
+    spellings = {
+        key: owners[code]
+        for names in (countries, states)
+        for key, code in names.items()
+        if code in owners and len(key) > 4
+    }
+    spellings |= {name_key(part): other for other in known for part in (other.split(", ")[0], other)}
+    numbers = re.findall(r"\d+", name)
+    alike = [spelling for spelling in spellings if re.findall(r"\d+", spelling) == numbers]
+    near = difflib.get_close_matches(name_key(name), alike, n=1, cutoff=_NEAR)
+    return spellings[near[0]] if near else None
+
+
+def hint(name: str, fits: Sequence[int], known: Sequence[str]) -> str | None:
+    """What to write in place of a name that matched no region, or several."""
     if fits:
         return f"It may be {' or '.join(repr(known[i]) for i in fits[:5])}: write the name in full."
-    if _key(name.split(", ")[0]) in ("georgia", "ga") and any(
-        "georgia" in fold(other) or other == "GA" for other in known
-    ):
-        return "The state and the country are kept apart: write 'Georgia, US' or 'Georgia (country)'."
-    hint = suggest(name, known)
-    if not hint.endswith("?"):
-        # "Hubie" is far from "Hubei, China", and "New Yrok" from "NY".
-        states = {code: key for key, code in _gazetteer()[1].items() if len(key) > 4}
-        spelt = {states.get(f"US-{other}", other.split(", ")[0]): other for other in known}
-        if nearest := re.fullmatch(r"Did you mean '(.*)'\?", suggest(name, spelt)):
-            return f"Did you mean '{spelt[nearest[1]]}'?"
-    return hint
+    if _GEORGIA.match(name) and any(map(_GEORGIA.match, known)):
+        return "The state is never joined to the country: write 'Georgia, US' or 'Georgia (country)'."
+    near = nearest(name, known)
+    return near and f"Did you mean '{near}'?"
+
+
+def why_unmatched(name: str, fits: Sequence[int], known: Sequence[str]) -> str:
+    return hint(name, fits, known) or f"Choose from: {listing(known, 20)}."
 
 
 def find_regions(

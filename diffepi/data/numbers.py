@@ -1,6 +1,5 @@
 """Numbers as people write them."""
 
-import math
 import re
 import unicodedata
 
@@ -16,12 +15,8 @@ MISSING = frozenset(
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
-    grouped = (
-        rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}"  # 1,234,567 or, in India, 12,34,567
-    )
-    return re.compile(
-        rf"[+-]?(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?%?", re.ASCII
-    )
+    grouped = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}"  # 1,234,567 or, in India, 12,34,567
+    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][+-]?\d+)?%?", re.ASCII)
 
 
 _GRAMMARS = {"point": _grammar(r"\.", "[, ']"), "comma": _grammar(",", "[. ']")}
@@ -34,20 +29,20 @@ def _plain(text: str) -> str:
         text = unicodedata.normalize("NFKC", text).translate(_PLAIN_SIGNS)
     if text.startswith("(") and text.endswith(")"):  # a spreadsheet's accounting format
         return "-" + text[1:-1]
+    if text.endswith("-"):
+        return "-" + text[:-1]
     return text.removeprefix("'").replace(" %", "%")
 
 
 def holds_numbers(table: Table, column: int) -> bool:
-    """Whether most of a column's filled cells are numbers. A stray word is then an error, not a reason to skip it."""
+    """Whether most filled cells are numbers. A stray word is then an error, and hides no column."""
     texts = [_plain(text) for text in table.sample(column) if text.casefold() not in MISSING]
     numbers = sum(any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()) for text in texts)
     return numbers > 0 and 2 * numbers >= len(texts)
 
 
-def parse_numbers(
-    cells: Cells, *, people: bool, percent_unit: float = 0.01
-) -> Float[np.ndarray, "rows *columns"]:
-    """The cells as floats, NaN where blank. Numbers of `people` are seldom fractions, and never percentages."""
+def parse_numbers(cells: Cells, *, people: bool, percent_unit: float = 0.01) -> Float[np.ndarray, "rows *columns"]:
+    """The cells as floats, NaN where blank. `people` come whole as a rule, and never in percent."""
     numbers = np.full(len(cells.values), np.nan)
     written: dict[int, str] = {}
     for index, value in enumerate(cells.values):
@@ -63,14 +58,14 @@ def parse_numbers(
             if people and text.endswith("%"):
                 raise InputError(f"{cells.describe(index)} is a percentage. Give numbers of people.")
             numbers[index] = float(text.translate(_TO_PYTHON[decimal])) * (percent_unit if "%" in text else 1)
-    for index in np.flatnonzero(np.abs(numbers) > (1e15 if people else math.sqrt(np.finfo(float).max))):
-        raise InputError(f"{cells.describe(index)} is too large. Correct it, or leave the cell empty.")
+    absurd = np.abs(numbers) > (1e15 if people else 1e100)
+    if absurd.any():
+        place = cells.describe(int(absurd.argmax()))
+        raise InputError(f"{place} is too large. Correct it, or leave the cell empty.")
     return numbers[cells.codes]
 
 
-def _decimal_sign(
-    cells: Cells, written: dict[int, str], bare: Float[np.ndarray, " distinct"], people: bool
-) -> str:
+def _decimal_sign(cells: Cells, written: dict[int, str], bare: Float[np.ndarray, " distinct"], people: bool) -> str:
     """Whether these cells have a decimal point or a decimal comma. One convention must fit them all."""
     table = cells.table
     misfit = {
@@ -80,9 +75,7 @@ def _decimal_sign(
     if misfit["point"] is not None and misfit["comma"] is not None:
         for index, text in written.items():
             if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
-                raise InputError(
-                    f"{cells.describe(index)} is not a number. Correct it, or leave the cell empty."
-                )
+                raise InputError(f"{cells.describe(index)} is not a number. Correct it, or leave the cell empty.")
         raise InputError(
             f"{cells.describe(misfit['point'])} has a decimal comma, but {cells.describe(misfit['comma'])} "
             "has a decimal point. Use one of them throughout."

@@ -25,7 +25,7 @@ _FORMAT = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """Cases and covariates of many regions on one daily calendar. Build one with `read_cases` or `from_daily`.
+    """Cases and covariates of many regions on one daily calendar, made by `read_cases` or `from_daily`.
 
     A panel keeps the numbers as published and derives its read-only arrays from them, so a cut panel knows
     nothing of the days cut off its end.
@@ -147,7 +147,7 @@ class Panel:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each published number: region, date, new_cases, cumulative_cases, days_covered, covariates."""
+        """A row for each published number. `days_covered` is there if any report covers more than one."""
         region, day = np.nonzero(~np.isnan(self.cumulative_cases))
         span = self.span[region, day]
         columns = {
@@ -197,7 +197,7 @@ class Panel:
         covariates: Mapping[str, ArrayLike] | None = None,
         simulated: bool = False,
     ) -> "Panel":
-        """A panel from [regions, days] arrays. Every number is a one-day report, and NaN is a day not observed.
+        """A panel from [regions, days] arrays. Each number is a one-day report; NaN is a day not observed.
 
         `population`, `lockdown` and each covariate may also be given once for all regions.
         """
@@ -224,9 +224,7 @@ class Panel:
                 lockdown=parse_day(date, "lockdown"),
                 covariates={key: Series.of(days[0], values[i]) for key, values in extra.items()},
             )
-            for i, (name, date) in enumerate(
-                zip(regions, [lockdown] * shape[0] if once else lockdown, strict=True)
-            )
+            for i, (name, date) in enumerate(zip(regions, [lockdown] * shape[0] if once else lockdown, strict=True))
         )
         return Panel(records, simulated=simulated, calendar=(int(days[0]), int(days[-1])))
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 import platformdirs
@@ -15,6 +15,9 @@ from diffepi.data.notes import Note
 from diffepi.data.panel import Panel
 from diffepi.data.writing import check_writable
 from diffepi.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import pooch
 
 _HERE = Path(__file__).parent
 _LOCKDOWN22_FILES = ("ecdc.csv", "covid_tracking.csv", "italy_regions.csv", "wuhan")
@@ -35,9 +38,7 @@ def public_files() -> list[PublicFile]:
 
 def data_folder() -> Path:
     """The folder that DIFFEPI_DATA names, or else the user's cache."""
-    return Path(
-        os.environ.get("DIFFEPI_DATA") or platformdirs.user_cache_path("diffepi") / "data"
-    ).expanduser()
+    return Path(os.environ.get("DIFFEPI_DATA") or platformdirs.user_cache_path("diffepi") / "data").expanduser()
 
 
 def public_file(name: str) -> Path:
@@ -64,22 +65,20 @@ def _missing(name: str) -> list[str]:
 def fetch(mirror: str | None = None, progress: Callable[[str], None] = lambda message: None) -> Path:
     """Download the files that the cache lacks or holds damaged, and return its path.
 
-    `mirror` is the address of a folder with the same files. A DIFFEPI_DATA folder is only checked, never written to.
+    `mirror` is the address of a folder with the same files. A DIFFEPI_DATA folder is only checked.
     """
     import pooch
 
     sources, folder = public_files(), data_folder()
     needed = [
-        s
-        for s in sources
-        if not (folder / s.file).is_file() or pooch.file_hash(str(folder / s.file)) != s.sha256
+        s for s in sources if not (folder / s.file).is_file() or pooch.file_hash(str(folder / s.file)) != s.sha256
     ]
     if not needed:
         return folder
     if os.environ.get("DIFFEPI_DATA"):
         raise InputError(
-            f"DIFFEPI_DATA names {folder}, where {len(needed)} of {len(sources)} files are missing or altered, such as "
-            f"{needed[0].file}. Unset it to download them into the cache."
+            f"DIFFEPI_DATA names {folder}, where {len(needed)} of {len(sources)} files are missing "
+            f"or altered, such as {needed[0].file}. Unset it to download them into the cache."
         )
     if mirror and not mirror.startswith(("http://", "https://")):
         raise InputError(
@@ -96,28 +95,25 @@ def fetch(mirror: str | None = None, progress: Callable[[str], None] = lambda me
         failures = []
         for number, name in enumerate(registry, 1):
             progress(f"[{number}/{len(registry)}] {name}")
-            failures += _download(
-                lambda name=name: cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT)),
-                name,
-                urls[name],
-            )
+            failures += _download(cache, name)
     finally:
         logger.setLevel(level)
     if failures:
         raise InputError(
-            "\n".join(
-                [*failures, "The other files are in place. Run `diffepi data fetch` again for the rest."]
-            )
+            "\n".join([*failures, "The other files are in place. Run `diffepi data fetch` again for the rest."])
         )
     return folder
 
 
-def _download(attempt: Callable[[], object], name: str, url: str) -> list[str]:
+def _download(cache: "pooch.Pooch", name: str) -> list[str]:
     """What went wrong with this one file. Having no connection stops the whole fetch."""
+    import pooch
     import requests
 
+    url = cache.get_url(name)
+    downloader: Any = pooch.HTTPDownloader(timeout=_TIMEOUT)
     try:
-        attempt()
+        cache.fetch(name, downloader=downloader)
     except (requests.ConnectionError, requests.Timeout):
         raise InputError(
             f"Cannot reach {url}. Are you offline? Run `diffepi data fetch` again once connected, "

@@ -20,7 +20,7 @@ Counting = Literal["cumulative", "daily", "exact"]
 class Record:
     """`published` holds totals, counts per report, or "exact" one-day counts that need no repair.
 
-    It ends where the window ends. What it holds before `start` serves only to explain the window's first reports.
+    It ends where the window ends. What comes before `start` only explains the window's first reports.
     """
 
     name: str
@@ -81,13 +81,12 @@ class Record:
             warning=True,
         )
         note(reports.pauses, "zeros read as days without a report", "the next report covers them")
-        note(
-            reports.after_lost_days, "days are missing before", "left unknown, as the next count is too small"
-        )
+        note(reports.after_lost_days, "days are missing before", "left unknown, as the next count is too small")
         longer = reports.span[reports.span > 1]
         if longer.size:
             usual = np.bincount(longer).argmax()
-            text = f"reports that cover several days: {longer.size} of {reports.span.size}, most often {usual} days"
+            share = f"{longer.size} of {reports.span.size}"
+            text = f"reports that cover several days: {share}, most often {usual} days"
             notes.append(Note(text, self.name))
         for name, series in self.covariates.items():
             filled = np.isnan(series.values).sum() - np.isnan(series.filled().values).sum()

@@ -1,7 +1,6 @@
 """The regions file: which regions to use, with their populations, windows and lockdown dates."""
 
 import difflib
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from diffepi.data import vocabulary
 from diffepi.data.dates import parse_dates
-from diffepi.data.names import candidates, is_place, why_unmatched
+from diffepi.data.names import candidates, nearest, why_unmatched
 from diffepi.data.notes import listing
 from diffepi.data.numbers import parse_numbers
 from diffepi.data.places import Places, place_columns, read_places
@@ -24,6 +23,7 @@ _FACTS = {
     "lockdown": vocabulary.LOCKDOWN,
     "end": vocabulary.END,
 }
+_MOST_SEARCHED = 20  # for a near name, which is slow; more are not slips of the hand
 _NEAR = 0.8  # difflib's similarity, from which an unknown name is a misspelling
 
 
@@ -38,9 +38,7 @@ def apply_regions(
         )
     listed, region = read_places(table, columns)
     if (region < 0).any():
-        raise InputError(
-            f"{table.place(int(region.argmin()))} names no region. Fill it in, or remove the row."
-        )
+        raise InputError(f"{table.place(int(region.argmin()))} names no region. Fill it in, or remove the row.")
     facts = _read_facts(table, columns)
     rows = np.unique(region, return_index=True)[1]
     for name, values in facts.items():
@@ -53,24 +51,14 @@ def apply_regions(
 
     kept, full_names, aliases, renamed = [], [], {}, {}
     for i, match in _match(table, listed, places, rows).items():
-        fact = {
-            name: float(values[rows[i]]) for name, values in facts.items() if not np.isnan(values[rows[i]])
-        }
-        start, lockdown, end = (
-            int(fact[name]) if name in fact else None for name in ("start", "lockdown", "end")
-        )
+        fact = {name: float(values[rows[i]]) for name, values in facts.items() if not np.isnan(values[rows[i]])}
+        start, lockdown, end = (int(fact[name]) if name in fact else None for name in ("start", "lockdown", "end"))
         if start is not None and end is not None and start > end:
-            raise InputError(
-                f"{table.place(rows[i])}: the start, {to_date(start)}, is after the end, {to_date(end)}."
-            )
+            raise InputError(f"{table.place(rows[i])}: the start, {to_date(start)}, is after the end, {to_date(end)}.")
         record = records[match]
         population = fact.get("population", record.population)
         aliases[len(kept)] = [*places.aliases.get(match, ())]
-        kept.append(
-            replace(record, name=listed.names[i], population=population, lockdown=lockdown).between(
-                start, end
-            )
-        )
+        kept.append(replace(record, name=listed.names[i], population=population, lockdown=lockdown).between(start, end))
         # The longer name says more: "Georgia, US" against "Georgia".
         full_names.append(
             max(
@@ -81,9 +69,7 @@ def apply_regions(
         )
         renamed[record.name] = listed.names[i]
     if not any(len(record.window) for record in kept):
-        raise InputError(
-            f"{table.label}: no region has cases between its start and its end. Check those dates."
-        )
+        raise InputError(f"{table.label}: no region has cases between its start and its end. Check those dates.")
     return Places([record.name for record in kept], full_names, aliases), kept, renamed
 
 
@@ -105,9 +91,7 @@ def _read_facts(table: Table, taken: Sequence[int]) -> dict[str, np.ndarray]:
         facts["population"] = sizes = parse_numbers(cells, people=True)
         if (sizes <= 0).any():
             place = cells.describe(cells.codes[np.argmax(sizes <= 0)])
-            raise InputError(
-                f"{place} is not a positive number. Give the population, or leave the cell empty."
-            )
+            raise InputError(f"{place} is not a positive number. Give the population, or leave the cell empty.")
     if columns:
         cells = table.cells(list(columns.values()))
         days = parse_dates(table, cells.texts, cells.describe)[cells.codes]
@@ -129,20 +113,11 @@ def _match(table: Table, listed: Places, places: Places, rows: np.ndarray) -> di
             )
     spare = [name for i, name in enumerate(places.names) if i not in owners]
     unmatched = [i for i, found in enumerate(fits) if len(found) != 1]
-    for i in unmatched[:50]:  # the search for near names is slow, and so many are not slips of the hand
+    for i in unmatched[:_MOST_SEARCHED]:
         name = listed.names[i]
-        if fits[i] or not owners or _misspelt(name, spare):
-            hint = why_unmatched(name, fits[i], places.names if fits[i] else spare)
-            raise InputError(f"{table.place(rows[i])}: the cases have no region '{name}'. {hint}")
+        if fits[i] or not owners or nearest(name, spare):
+            advice = why_unmatched(name, fits[i], places.names if fits[i] else spare)
+            raise InputError(f"{table.place(rows[i])}: the cases have no region '{name}'. {advice}")
     if unmatched:
-        table.note(
-            f"left out, as the cases have no such region: {listing((listed.names[i] for i in unmatched), 30)}"
-        )
+        table.note(f"left out, as the cases have no such region: {listing((listed.names[i] for i in unmatched), 30)}")
     return {i: match for match, i in owners.items()}
-
-
-def _misspelt(name: str, spare: Sequence[str]) -> bool:
-    """Whether a name is near an unused one, without being another real place or another number."""
-    alike = [other.casefold() for other in spare if re.findall(r"\d+", other) == re.findall(r"\d+", name)]
-    near = difflib.get_close_matches(name.casefold(), alike, n=1, cutoff=_NEAR)
-    return bool(near) and not is_place(name, any_province=True)

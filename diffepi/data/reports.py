@@ -1,6 +1,6 @@
 """One region's numbers as published -> new cases per report, and the days that each report covers.
 
-Every repair sets a number aside or calls a report unknown. None invents a count or moves one to an earlier day.
+Every repair sets a number aside or calls a report unknown. None invents a count.
 """
 
 import math
@@ -14,9 +14,9 @@ _WEEK = 7
 _MISSED_CASES = 8
 _MISSED_CASES_AT_END = 20  # no later report confirms these, and the outbreak may be over
 _ZEROS_WEIGHED = 3
-# Weekdays have no reports if chance would leave them empty, for four weeks either side, this rarely.
+# Weekdays have no reports if chance would leave them empty, over the nearest nine weeks, this rarely.
 _CHANCE = 1e-4
-_WEEKS_AROUND = 4
+_WEEKS_WEIGHED = 9
 _WEEKDAY_CHOICES = np.array([math.comb(_WEEK, used) for used in range(_WEEK + 1)])
 
 Days = Int[np.ndarray, " reports"]
@@ -101,7 +101,7 @@ def _without_lost_days(days: Days, new: Counts, span: Days, merged: Mask) -> tup
     evidence = np.abs(seen - np.log1p(whole_gap)) - np.abs(seen - np.log1p(one_interval))
     if evidence.sum() <= 0 or whole_gap.sum() - one_interval.sum() < _MISSED_CASES:
         return span, days[:0]
-    return np.where(after_gap, usual, span), days[after_gap]
+    return np.where(after_gap, usual, span), days[1:][after_gap[1:]]
 
 
 def _paused(days: Days, new: Counts) -> Mask:
@@ -109,7 +109,7 @@ def _paused(days: Days, new: Counts) -> Mask:
     zero, positive = new == 0, np.flatnonzero(new > 0)
     if not (zero.any() and positive.size):
         return np.zeros(len(days), bool)
-    paused = zero & (_implausible_runs(days, new, positive) | _silent_weekdays(days, positive))
+    paused = zero & (_implausible_runs(days, new, positive) | _silent_weekdays(days, new))
     # Nothing comes before the first cases to judge by, so the zeros there follow the week after.
     first = positive[0]
     week_later = np.flatnonzero((days > days[first]) & (days <= days[first] + _WEEK))
@@ -132,13 +132,15 @@ def _implausible_runs(days: Days, new: Counts, positive: Int[np.ndarray, " posit
     return np.concatenate([np.zeros(positive[0], bool), np.repeat(implausible, zeros + 1)])
 
 
-def _silent_weekdays(days: Days, positive: Int[np.ndarray, " positive"]) -> Mask:
+def _silent_weekdays(days: Days, new: Counts) -> Mask:
     """Reports on a weekday that never has cases, in weeks when other weekdays often do."""
     week, weekday = np.divmod(days - days[0], _WEEK)
-    has_cases = np.zeros((week[-1] + 2 * _WEEKS_AROUND + 2, _WEEK), int)
-    has_cases[week[positive] + _WEEKS_AROUND + 1, weekday[positive]] = 1
-    running = has_cases.cumsum(axis=0)
-    nearby = running[2 * _WEEKS_AROUND + 1 :] - running[: -2 * _WEEKS_AROUND - 1]
+    weeks = week[-1] + 1
+    sightings = np.zeros((weeks + 1, _WEEK))
+    sightings[week + 1, weekday] = np.clip(new, 0, 2)  # cases come in clusters, so a large count proves no more
+    running = sightings.cumsum(axis=0)
+    first = np.clip(np.arange(weeks) - _WEEKS_WEIGHED // 2, 0, max(weeks - _WEEKS_WEIGHED, 0))
+    nearby = running[np.minimum(first + _WEEKS_WEIGHED, weeks)] - running[first]
     used = np.count_nonzero(nearby, axis=1)
     chance = _WEEKDAY_CHOICES[used] * (used / _WEEK) ** nearby.sum(axis=1)
     return (chance[week] < _CHANCE) & (nearby[week, weekday] == 0)

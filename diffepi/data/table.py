@@ -1,6 +1,8 @@
 """A table of cells that remembers where each came from."""
 
 import datetime
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,14 +18,14 @@ from diffepi.data.vocabulary import Publisher, fold, recognise
 from diffepi.data.writing import unguarded
 from diffepi.errors import InputError, suggest
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1b\u200b\u200e\u200f\u2060\ufeff]")
 _LONGEST_SHOWN = 60
 
 
 def as_text(value: Any) -> str:
     """A cell as trimmed text, whatever type a workbook or DataFrame gave it."""
     if isinstance(value, str):
-        text = " ".join((value if value.isascii() else value.translate(_INVISIBLE)).split())
+        text = " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", value)).split())
         # ="0042" is how exports stop a spreadsheet from reinterpreting a cell.
         return text[2:-1] if text.startswith('="') and text.endswith('"') else unguarded(text)
     if value is None or value is pd.NA or value != value:
@@ -67,17 +69,13 @@ class Table:
             return None
         first, *twins = (i for i, other in enumerate(self.keys) if other == key)
         if any(not self.columns[first].equals(self.columns[twin]) for twin in twins):
-            raise InputError(
-                f"{self.label} has two columns called '{self.header[first]}'. Rename or remove one."
-            )
+            raise InputError(f"{self.label} has two columns called '{self.header[first]}'. Rename or remove one.")
         return first
 
     def require(self, name: str) -> int:
         column = self.header.index(name) if self.header.count(name) == 1 else self.find([name])
         if column is None:
-            raise InputError(
-                f"{self.label} has no column '{name}'. {suggest(name, filter(None, self.header))}"
-            )
+            raise InputError(f"{self.label} has no column '{name}'. {suggest(name, filter(None, self.header))}")
         return column
 
     def cells(self, columns: int | Sequence[int]) -> "Cells":
@@ -85,7 +83,8 @@ class Table:
         if isinstance(columns, int):
             codes, values = pd.factorize(self.columns[columns], use_na_sentinel=False)
             return Cells(self, [columns], codes, values.tolist())
-        block = np.column_stack([self.columns[column].to_numpy() for column in columns])
+        chosen = [self.columns[column] for column in columns]
+        block = np.column_stack([c.to_numpy(None if c.dtype.kind in "iuf" else object) for c in chosen])
         codes, values = pd.factorize(block.ravel(), use_na_sentinel=False)
         return Cells(self, list(columns), codes.reshape(block.shape), values.tolist())
 
@@ -107,9 +106,7 @@ class Table:
         cells = self.cells(self.require(name))
         wanted = np.array([text.casefold() == as_text(value).casefold() for text in cells.texts])
         if not wanted.any():
-            raise InputError(
-                f"{self.label} has no row where {name} is '{value}'. {suggest(str(value), cells.texts)}"
-            )
+            raise InputError(f"{self.label} has no row where {name} is '{value}'. {suggest(str(value), cells.texts)}")
         return self.keep(wanted[cells.codes])
 
     def place(self, row: int) -> str:

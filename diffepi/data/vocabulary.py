@@ -24,34 +24,41 @@ def _names(text: str) -> tuple[str, ...]:
 # Each list is in order of preference.
 WEEK_START = _names("week_start week_start_date week_starting week_beginning week_commencing")
 DATE = (
-    *_names("""date date_reported report_date date_report date_of_report reporting_date dateRep notification_date
+    *_names("""
+        date date_reported report_date date_report date_of_report reporting_date dateRep notification_date
         date_notification submission_date meldedatum datum fecha data jour 日付 日期 date_confirmation
-        confirmation_date date_confirmed diagnosis_date specimen_date sample_date test_date onset_date date_onset
-        date_of_onset onset week_ending week_end week_end_date week_ending_date"""),
+        confirmation_date date_confirmed diagnosis_date specimen_date sample_date test_date onset_date
+        date_onset date_of_onset onset week_ending week_end week_end_date week_ending_date
+    """),
     *WEEK_START,
     *_names("dates timestamp datetime day time year_week week"),
 )
 # Places, from the widest level to the narrowest.
 LEVELS = (
     _names("country country_region countriesAndTerritories country_name nation pays pais paese"),
-    _names("""region region_name location location_name entity area area_name place state state_name province
-        province_state province_name sub_region_1 sub_region prefecture canton bundesland regione jurisdiction"""),
+    _names("""
+        region region_name location location_name entity area area_name place state state_name province
+        province_state province_name sub_region_1 sub_region prefecture canton bundesland regione
+        jurisdiction
+    """),
     _names("county county_name admin2 sub_region_2 district landkreis municipality city metro_area"),
 )
-PLACE_CODE = _names(
-    "geo_value geo geoId iso_code country_code region_code area_code fips iso3 iso2 code name"
-)
-CUMULATIVE = _names("""cumulative_cases cases_cumulative cum_cases cases_cum total_cases cases_total tot_cases
+PLACE_CODE = _names("geo_value geo geoId iso_code country_code region_code area_code fips iso3 iso2 code")
+CUMULATIVE = _names("""
+    cumulative_cases cases_cumulative cum_cases cases_cum total_cases cases_total tot_cases
     cumulative_confirmed total_confirmed cumulative_count cumulative totale_casi cumCasesByPublishDate
-    cumCasesBySpecimenDate""")
-DAILY = _names("""new_cases cases_new daily_cases cases_daily daily_new_cases new_case new_confirmed daily_confirmed
-    new_confirmed_cases weekly_cases cases_weekly incidence incident_cases new daily nuovi_positivi neue_fälle
-    nouveaux_cas casos_nuevos newCasesByPublishDate newCasesBySpecimenDate""")
-EITHER_COUNT = _names("""cases confirmed confirmed_cases case_count cases_count number_of_cases num_cases n_cases
-    reported_cases positive positives confirm fälle anzahl casos cas casi count counts value n I""")
-POPULATION = _names(
-    "population pop popData2018 popData2019 popData2020 population_size inhabitants einwohner"
-)
+    cumCasesBySpecimenDate
+""")
+DAILY = _names("""
+    new_cases cases_new daily_cases cases_daily daily_new_cases new_case new_confirmed daily_confirmed
+    new_confirmed_cases weekly_cases cases_weekly incidence incident_cases new daily nuovi_positivi
+    neue_fälle nouveaux_cas casos_nuevos newCasesByPublishDate newCasesBySpecimenDate
+""")
+EITHER_COUNT = _names("""
+    cases confirmed confirmed_cases case_count cases_count number_of_cases num_cases n_cases reported_cases
+    positive positives confirm fälle anzahl casos cas casi count counts value n I
+""")
+POPULATION = _names("population pop popData2018 popData2019 popData2020 population_size inhabitants einwohner")
 LOCKDOWN = _names("lockdown lockdown_date lockdown_start date_lockdown")
 START = _names("start start_date from first_date")
 END = _names("end end_date to last_date until")
@@ -59,10 +66,16 @@ VARIABLE = _names("covariate variable indicator metric")
 # Numbers that describe a row and count nothing.
 DESCRIPTIVE = (
     *POPULATION,
-    *_names("""id case case_id case_no case_number patient patient_id record_id no index row age age_years sex gender
-        lat latitude long lon longitude zip postcode fips uid code year month day week weekday days_covered"""),
+    *_names("""
+        id case case_id case_no case_number patient patient_id record_id no index row age age_group
+        age_years sex gender lat latitude long lon longitude zip postcode fips uid code year month day week
+        weekday days_covered
+    """),
 )
-OTHER_MEASURE = re.compile("death|dead|test|hospital|recover|vaccin|icu|rate|per(100|million)|percent|cases")
+OTHER_MEASURE = re.compile(
+    "death|^dead|^(new|total)?test|hospital|recover|vaccin|^icu|rate$"
+    "|per(100|million|cent)|mobility|^temp|active|smoothed|average"
+)
 
 KNOWN_COLUMNS = frozenset().union(
     DATE, *LEVELS, PLACE_CODE, CUMULATIVE, DAILY, EITHER_COUNT, POPULATION, LOCKDOWN, VARIABLE
@@ -118,9 +131,7 @@ PUBLISHERS = (
         within="Italy",
         cases="totale_casi",
     ),
-    Publisher(
-        "Johns Hopkins", ("Province/State", "Country/Region", "Lat"), counts="cumulative", date_order="mdy"
-    ),
+    Publisher("Johns Hopkins", ("Province/State", "Country/Region", "Lat"), counts="cumulative", date_order="mdy"),
     Publisher("Japan's health ministry", (_JAPAN_CASES,), region="Japan", cases=_JAPAN_CASES, counts="daily"),
     Publisher(
         "Chinese health commissions",

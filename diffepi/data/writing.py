@@ -18,7 +18,7 @@ _NEEDS_QUOTES = re.compile(r'[,;"\r\n\t]')
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """CSV without the index: ISO dates, floats in full, nothing for NaN, and no text that a spreadsheet would run."""
+    """CSV without the index: ISO dates, floats in full, nothing for NaN, and no live formulas."""
     header = ",".join(_cell(name) for name in frame.columns)
     columns = []
     for _, column in frame.items():
@@ -59,9 +59,7 @@ def check_writable(directory: str | os.PathLike[str]) -> None:
         raise _unwritable(directory, error) from None
 
 
-def write_files(
-    directory: str | os.PathLike[str], files: Mapping[str, str], stale: Iterable[str] = ()
-) -> None:
+def write_files(directory: str | os.PathLike[str], files: Mapping[str, str], stale: Iterable[str] = ()) -> None:
     """Write `files` and remove `stale` ones. After a failure or an interrupt, the folder is as it was.
 
     Everything is on disk before the first rename, so only a kill during the renames can leave a mixture.
