@@ -1,3 +1,9 @@
+from .analysis.lag import scan_lags as scan_lags
+from .analysis.renewal_theory import half_time as half_time
+from .analysis.renewal_theory import mean_generation_time as mean_generation_time
+from .analysis.renewal_theory import renewal_final_size as renewal_final_size
+from .analysis.renewal_theory import renewal_reproduction as renewal_reproduction
+from .analysis.rt import estimate_rt as estimate_rt
 from .data.cases import read_cases as read_cases
 from .data.panel import Panel as Panel
 from .data.public import lockdown22 as lockdown22

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from diffepi.cli import data
+from diffepi.cli import data, lag, rt
 from diffepi.cli.options import say
 from diffepi.errors import InputError
 
@@ -14,6 +14,8 @@ app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 app.command()(data.read)
+app.command()(rt.rt)
+app.command()(lag.lag)
 app.add_typer(data.public_data, name="data")
 
 

@@ -87,7 +87,7 @@ def _case_charts(reports: pd.DataFrame, flags: dict[str, Any], counterfactual: b
     days = reports["days_covered"].fillna(1)
     counts = ["observed", *(name for curve in curves for name in curve[1:] if name)]
     rates = reports.assign(**{name: reports[name] / days for name in counts})
-    label = "New cases a day" + (", averaged over the days that a report covers" if days.max() > 1 else "")
+    label = "New cases a day" + (", averaged over the days that a report covers" if any(days > 1) else "")
     # A report of unknown size is no reason to break the curves.
     rates = rates.dropna(subset=counts, how="all")
     return region_charts(rates, curves, Points("Reported", "observed"), y_label=label, log=True, flags=flags)

@@ -1,0 +1,118 @@
+"""Reports as daily series, and sliding sums over them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from ..data.notes import counted, listing
+from ..data.panel import Panel
+from ..data.series import to_day
+from ..errors import InputError, suggest
+
+Daily = Float[np.ndarray, "regions days"]
+Days = Bool[np.ndarray, "regions days"]
+
+_LONGEST_FILLED_GAP = 7
+_LONGEST_KEPT_PAUSE = 3
+
+
+def reporting_period(panel: Panel) -> Days:
+    """The days from each region's first published number to its last."""
+    published = ~np.isnan(panel.cumulative_cases)
+    return (published.cumsum(axis=1) > 0) & (published[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+
+
+def daily_cases(panel: Panel) -> tuple[Daily, list[str]]:
+    """Cases a day, with reports spread evenly over their days and short gaps interpolated, and notes on both.
+
+    A few zeros in a daily series stay as published, as they do in EpiEstim: a week's window evens them out.
+    """
+    cases = np.full(panel.span.shape, np.nan)
+    row, day = np.nonzero(panel.span)
+    span = panel.span[row, day]
+    report = np.repeat(np.arange(len(span)), span)
+    covered = day[report] - (span.cumsum()[report] - 1 - np.arange(len(report)))
+    zero = _is_pause(panel, row[report], covered) & (span[report] <= _LONGEST_KEPT_PAUSE + 1)
+    sharing = np.bincount(report, ~zero, len(span))
+    shares = np.where(zero, 0, (panel.new_cases[row, day] / sharing)[report])
+    cases[row[report][covered >= 0], covered[covered >= 0]] = shares[covered >= 0]
+    cases[~reporting_period(panel)] = np.nan
+    spread, kept = (np.isin(np.arange(len(cases)), rows) for rows in (row[sharing > 1], row[sharing < span]))
+
+    filled = np.zeros(len(cases), bool)
+    for i, series in enumerate(cases):
+        known = np.flatnonzero(~np.isnan(series))
+        if known.size:
+            gaps = known[0] + np.flatnonzero(np.isnan(series[known[0] : known[-1]]))
+            after = np.searchsorted(known, gaps)
+            short = gaps[known[after] - known[after - 1] - 1 <= _LONGEST_FILLED_GAP]
+            series[short], filled[i] = np.interp(short, known, series[known]), short.size > 0
+    repairs = {
+        "Reports that cover several days are spread evenly over them": spread,
+        f"Pauses of up to {_LONGEST_KEPT_PAUSE} days keep their published zeros all the same": kept,
+        f"Unknown counts are interpolated across gaps of up to {_LONGEST_FILLED_GAP} days": filled,
+    }
+    return cases, [f"{text}, in {named(panel, where)}." for text, where in repairs.items() if where.any()]
+
+
+def _is_pause(panel: Panel, row: Int[np.ndarray, " some"], day: Int[np.ndarray, " some"]) -> Bool[np.ndarray, " some"]:
+    """Whether the reader took a zero on these days for a day without a report. Days may precede the calendar."""
+    first, regions = to_day(str(panel.dates[0].date())), len(panel.regions)
+    uncut = (record if record.start is None else replace(record, start=None) for record in panel.records)
+    pauses = [(record.reports.pauses - first) * regions + i for i, record in enumerate(uncut)]
+    return np.isin(day * regions + row, np.concatenate(pauses))
+
+
+def named(panel: Panel, chosen: ArrayLike) -> str:
+    names = [panel.regions[row] for row in np.flatnonzero(chosen)]
+    return listing(names) if len(names) <= 3 else f"{counted(len(names), 'region')} ({listing(names, 3)})"
+
+
+def covariate_of(panel: Panel, name: str) -> Daily:
+    if name not in panel.covariates:
+        remedy = suggest(name, panel.covariates) if panel.covariates else "Give a file with --covariates."
+        raise InputError(f"There is no covariate '{name}'. {remedy}")
+    return panel.covariates[name]
+
+
+def earlier(values: Float[np.ndarray, "... days"], days: int) -> Float[np.ndarray, "... days"]:
+    """On each day, the value from `days` before it (after it, if negative). NaN where that runs off the ends."""
+    moved, kept = np.full(values.shape, np.nan), max(values.shape[-1] - abs(days), 0)
+    source, target = max(-days, 0), max(days, 0)
+    moved[..., target : target + kept] = values[..., source : source + kept]
+    return moved
+
+
+def weighted_past(
+    values: Float[np.ndarray, "... days"], weights: Iterable[float], first_age: int = 0
+) -> Float[np.ndarray, "... days"]:
+    """Σ weight · the value that many days earlier. NaN if a day with any weight is unknown."""
+    terms = (weight * earlier(values, age) for age, weight in enumerate(weights, first_age) if weight)
+    return sum(terms, np.zeros(values.shape))
+
+
+def centred_mean(values: Float[np.ndarray, "... days"], window: int) -> Float[np.ndarray, "... days"]:
+    if window > values.shape[-1]:
+        return np.full(values.shape, np.nan)
+    return weighted_past(values, np.ones(window), -(window // 2)) / window
+
+
+def ratio(top: Float[np.ndarray, "..."], bottom: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """NaN, and never infinite, where there is nothing to divide by."""
+    return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def check_days(name: str, value: int, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} cannot be {value!r}. Give a whole number of days, {least} or more.")
+
+
+def with_findings(table: pd.DataFrame, panel: Panel, notes: list[str], failures: Mapping[str, str]) -> pd.DataFrame:
+    """Labels simulated counts, and attaches the notes and the regions that have no result."""
+    table = table.assign(data="simulated") if panel.simulated else table
+    table.attrs = {"notes": notes, "failures": dict(failures)}
+    return table

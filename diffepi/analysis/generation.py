@@ -1,0 +1,53 @@
+"""The generation time as weights for 0, 1, 2, ... days."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+
+Weights = Float[np.ndarray, " ages"]
+
+_MEAN, _SD, _LONGEST = 5.0, 2.5, 25
+DEFAULT_NOTE = (
+    f"The generation time is gamma with mean {_MEAN:g} days and sd {_SD:g}, which suits COVID-19. "
+    "Set your own with --generation."
+)
+
+
+def gamma_from_moments(name: str, moments: tuple[float, float]) -> tuple[float, float]:
+    """Shape and scale, from mean and standard deviation."""
+    if np.shape(moments) != (2,) or not all(1e-6 <= moment <= 1e6 for moment in moments):
+        raise InputError(f"{name} cannot be {moments}. Give a positive mean and standard deviation, such as 5,2.")
+    mean, sd = moments
+    return (mean / sd) ** 2, sd**2 / mean
+
+
+def default_weights() -> Weights:
+    """As in `Renewal`: each age is split between its two nearest days, and day 0 counts for day 1."""
+    from scipy.special import gammainc
+
+    shape, scale = gamma_from_moments("generation", (_MEAN, _SD))
+    days = np.arange(_LONGEST + 2)
+    integrated = days * gammainc(shape, days / scale) - _MEAN * gammainc(shape + 1, days / scale)
+    weights = np.diff(np.diff(integrated)[1:], prepend=[0, 0])
+    return weights / weights.sum()
+
+
+def given_weights(generation: ArrayLike) -> tuple[Weights, str]:
+    """The weights scaled to sum to 1, and a note on how they were understood."""
+    try:
+        weights = np.asarray(generation, float)
+    except (TypeError, ValueError):
+        weights = np.zeros(0)
+    if not (weights.ndim == 1 and np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+        raise InputError("generation needs weights for day 0, 1, 2, ...: none negative, and not all 0.")
+    if weights[0]:
+        raise InputError(
+            f"generation starts at day 0, whose weight must be 0 and not {weights[0]:g}. "
+            "If yours start at day 1, put a 0 before them."
+        )
+    total = weights.sum()
+    scaled = f" Its weights summed to {total:g}, and were scaled to 1." if abs(total - 1) > 1e-6 else ""
+    mean = weights @ np.arange(len(weights)) / total
+    return weights / total, f"The generation time has a mean of {mean:.3g} days.{scaled}"

@@ -1,0 +1,189 @@
+"""Day-by-day reproduction numbers, by three methods. Each imports what is heavy only when it runs."""
+
+import inspect
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..data.panel import Panel
+from ..errors import InputError, suggest
+from .daily import (
+    centred_mean,
+    check_days,
+    covariate_of,
+    daily_cases,
+    earlier,
+    named,
+    ratio,
+    reporting_period,
+    weighted_past,
+    with_findings,
+)
+from .generation import DEFAULT_NOTE, default_weights, gamma_from_moments, given_weights
+
+Method = Literal["w9", "cori", "renewal"]
+
+FEW_CASES = 12
+"""Below this, counting noise alone is 30% or more of an estimate."""
+
+
+def estimate_rt(
+    panel: Panel,
+    method: Method = "w9",
+    *,
+    window: int | None = None,
+    lead: int | None = None,
+    generation: ArrayLike | None = None,
+    imports: str | None = None,
+    prior: tuple[float, float] | None = None,
+    delay: tuple[float, float] | None = None,
+) -> pd.DataFrame:
+    """A row for each region and day: `r`, with `lower` and `upper` unless the method is "w9". NaN where undefined.
+
+    - `window` (w9, cori): 7 days.
+    - `lead` (w9): 9 days.
+    - `generation` (cori, renewal): weights from day 0; gamma with mean 5 and sd 2.5.
+    - `imports` (cori, renewal): a covariate of imported cases a day, which are not among the panel's cases.
+    - `prior` (cori): mean and sd of the gamma prior on R; (5, 5).
+    - `delay` (renewal): mean and sd of the gamma delay from infection to report; that of `Renewal`.
+
+    `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
+    """
+    if not isinstance(panel, Panel):
+        raise InputError("estimate_rt takes a panel, as in estimate_rt(read_cases('cases.csv')).")
+    if method not in _METHODS:
+        raise InputError(f"There is no method '{method}'. {suggest(str(method), _METHODS)}")
+    options = dict(window=window, lead=lead, generation=generation, imports=imports, prior=prior, delay=delay)
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        users = [key for key, function in _METHODS.items() if name in inspect.signature(function).parameters]
+        if method not in users:
+            raise InputError(f"The method {method} has no {name}. Leave it out, or use {' or '.join(users)}.")
+    return _METHODS[method](panel, **given)
+
+
+def _w9(panel: Panel, window: int = 7, lead: int = 9) -> pd.DataFrame:
+    check_days("window", window, 1)
+    check_days("lead", lead, 1)
+    if window % 2 == 0:
+        raise InputError(f"w9 centres its window, so {window} days will not do. Give an odd number.")
+    inside = reporting_period(panel)
+    # A first running total is no day without a report: its new cases are out of reach.
+    totals = np.array([record.counting == "cumulative" for record in panel.records])
+    counted = inside & ~(totals[:, None] & (inside.cumsum(axis=1) == 1) & np.isnan(panel.new_cases))
+    cases = np.where(counted, np.nan_to_num(panel.new_cases), np.nan)
+    mean = centred_mean(cases, window)
+    r = ratio(earlier(cases, -lead), mean)
+
+    missing = (counted & np.isnan(panel.new_cases)).any(axis=1)
+    notes = [
+        f"R^W9 is the cases reported {lead} days later, over the mean of the {window} days around each date. "
+        f"few_cases marks a mean below {FEW_CASES} a day.",
+        "Days without a usable report count as 0, as in Kotani et al."
+        + (f" There are such days in {named(panel, missing)}." if missing.any() else ""),
+    ]
+    if (sparse := (panel.span > 1).sum(axis=1) > (panel.span == 1).sum(axis=1)).any():
+        notes.append(f"Most reports cover several days in {named(panel, sparse)}. Use cori or renewal there.")
+    return _table(panel, {"r": r, "few_cases": mean < FEW_CASES}, notes, {})
+
+
+def _cori(
+    panel: Panel,
+    window: int = 7,
+    generation: ArrayLike | None = None,
+    imports: str | None = None,
+    prior: tuple[float, float] = (5.0, 5.0),
+) -> pd.DataFrame:
+    from scipy.special import gammaincinv
+
+    check_days("window", window, 1)
+    prior_shape, prior_scale = gamma_from_moments("prior", prior)
+    weights, note = (default_weights(), DEFAULT_NOTE) if generation is None else given_weights(generation)
+    local, repairs = daily_cases(panel)
+    day = (np.cumsum(~np.isnan(local), axis=1) > 0).cumsum(axis=1)  # 1 on a region's first day
+    sources, failures = local, {}
+    if imports is not None:
+        imported = covariate_of(panel, imports)
+        if (negative := (imported < 0).any(axis=1)).any():
+            raise InputError(f"'{imports}' is negative in {named(panel, negative)}. Give imported cases a day.")
+        sources = local + imported
+        lacking = np.isnan(sources).all(axis=1) & day.any(axis=1)
+        failures = {panel.regions[row]: f"lacks the covariate '{imports}'" for row in np.flatnonzero(lacking)}
+        if (partly := ~lacking & (np.isnan(imported) & ~np.isnan(local)).any(axis=1)).any():
+            repairs.append(f"R is empty after days with no value of '{imports}', in {named(panel, partly)}.")
+
+    # As in EpiEstim, nobody was infected before the first day, and the first window starts on the second.
+    padded = np.pad(np.where(day > 0, sources, 0), ((0, 0), (len(weights), 0)))
+    pressure = weighted_past(padded, weights)[:, len(weights) :]
+    ones = np.ones(min(window, len(panel.dates) + 1))
+    cases, pressure = weighted_past(local, ones), weighted_past(pressure, ones)
+    defined = (day > window) & (day > weights @ np.arange(len(weights))) & (pressure > 0)
+    shape, scale = np.where(defined, prior_shape + cases, np.nan), 1 / (1 / prior_scale + pressure)
+    columns = {
+        "r": shape * scale,
+        "lower": gammaincinv(shape, 0.025) * scale,
+        "upper": gammaincinv(shape, 0.975) * scale,
+        "few_cases": cases < FEW_CASES,
+    }
+    method = (
+        f"Cori et al.'s estimate over {window}-day windows, dated at their end by date of report, so it trails "
+        f"transmission. Its 95% interval allows for Poisson noise only. few_cases marks a window with under "
+        f"{FEW_CASES} cases."
+    )
+    return _table(panel, columns, [method, note, *repairs], failures)
+
+
+def _renewal(
+    panel: Panel,
+    generation: ArrayLike | None = None,
+    imports: str | None = None,
+    delay: tuple[float, float] | None = None,
+) -> pd.DataFrame:
+    parts, note = {}, DEFAULT_NOTE
+    if generation is not None:
+        parts["infectiousness"], note = given_weights(generation)
+    if imports is not None:
+        covariate_of(panel, imports)
+    gamma = None if delay is None else gamma_from_moments("delay", delay)
+
+    from ..fitting.fit import fit
+    from ..models.kernels import Gamma
+    from ..models.renewal import Renewal
+
+    if gamma:
+        parts["observation"] = Gamma(shape=gamma[0], scale=gamma[1])
+    model = Renewal(imports=imports, **parts)
+    assert isinstance(model.observation, Gamma)
+    mean = float(model.observation.shape * model.observation.scale)
+    sd = mean / float(model.observation.shape) ** 0.5
+    result = fit(model, panel)
+    table = result.reproduction().astype({"date": panel.dates.dtype})
+    days_left = (table.groupby("region")["date"].transform("max") - table["date"]).dt.days
+    notes = [
+        "A smooth R by date of infection, fitted through the reporting delay, with a 95% interval. provisional "
+        "marks the last days, most of whose infections are not yet reported: there the curve only carries on.",
+        note,
+        f"The delay from infection to report is gamma with mean {mean:.3g} days and sd {sd:.2g}."
+        + (" Set your own with --delay." if delay is None else ""),
+        *result.notes,
+    ]
+    failures = {name: why for name, why in zip(panel.regions, result.status, strict=True) if why != "ok"}
+    return with_findings(table.assign(provisional=days_left < round(mean)), panel, notes, failures)
+
+
+def _table(panel: Panel, columns: dict[str, np.ndarray], notes: list[str], failures: dict[str, str]) -> pd.DataFrame:
+    inside = reporting_period(panel)
+    failures = failures | {panel.regions[i]: "has no case counts" for i in np.flatnonzero(~inside.any(axis=1))}
+    empty = np.isnan(columns["r"]).all(axis=1) & ~np.isin(panel.regions, list(failures))
+    if empty.any():
+        notes = [*notes, f"R is empty throughout in {named(panel, empty)}: there are too few days or cases."]
+    row, day = np.nonzero(inside)
+    place = {"region": pd.Index(panel.regions).take(row), "date": panel.dates[day]}
+    table = pd.DataFrame(place | {name: values[row, day] for name, values in columns.items()})
+    return with_findings(table, panel, notes, failures)
+
+
+_METHODS: dict[str, Callable[..., pd.DataFrame]] = {"w9": _w9, "cori": _cori, "renewal": _renewal}

@@ -1,0 +1,46 @@
+"""What `rt` and `lag` share: a folder of their own, and notes and failed regions on standard error."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from diffepi.cli.options import say
+from diffepi.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def check_folder(out: Path | None, table_name: str) -> None:
+    """Refuse a folder whose report.html belongs to something else."""
+    from diffepi.data.writing import check_writable
+
+    if out is None:
+        return
+    check_writable(out)
+    if (out / "fit.json").exists():
+        raise InputError(f"{out} holds a fit, whose report.html would be lost. Choose another folder for --out.")
+    if (out / "report.html").exists() and not (out / table_name).exists():
+        raise InputError(f"{out} holds the report.html of something else. Choose another folder for --out.")
+
+
+def save(out: Path, table_name: str, table: "pd.DataFrame", page: str) -> None:
+    from diffepi.data.writing import csv_text, write_files
+
+    write_files(out, {table_name: csv_text(table), "report.html": page})
+    say(f"Wrote {out / table_name} and {out / 'report.html'}.")
+
+
+def print_findings(table: "pd.DataFrame") -> None:
+    for note in table.attrs["notes"]:
+        say(f"note: {note}")
+    by_reason: dict[str, list[str]] = {}
+    for region, reason in table.attrs["failures"].items():
+        by_reason.setdefault(reason, []).append(region)
+    for reason, regions in by_reason.items():
+        say(f"failed: {'; '.join(regions)}: {reason}")
+
+
+def exit_status(table: "pd.DataFrame") -> typer.Exit:
+    return typer.Exit(1 if table.attrs["failures"] else 0)

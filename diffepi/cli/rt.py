@@ -1,0 +1,74 @@
+"""`diffepi rt`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from diffepi.cli.findings import check_folder, exit_status, print_findings, save
+from diffepi.cli.options import print_csv, reads_cases
+from diffepi.errors import InputError
+
+if TYPE_CHECKING:
+    from diffepi.data.panel import Panel
+
+
+@reads_cases
+def rt(
+    panel: "Panel",
+    method: Annotated[
+        Literal["w9", "cori", "renewal"],
+        typer.Option(help="w9: a quick ratio. cori: as in EpiEstim. renewal: fitted, by date of infection."),
+    ] = "w9",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write rt.csv and report.html here, and print no table.")
+    ] = None,
+    generation: Annotated[
+        str | None,
+        typer.Option(
+            metavar="W0,W1,...",
+            help="cori, renewal: the generation time's weights from day 0. Default: gamma, mean 5, sd 2.5.",
+        ),
+    ] = None,
+    window: Annotated[int | None, typer.Option(metavar="DAYS", help="w9, cori. Default: 7.")] = None,
+    lead: Annotated[int | None, typer.Option(metavar="DAYS", help="w9. Default: 9.")] = None,
+    imports: Annotated[
+        str | None,
+        typer.Option(metavar="COVARIATE", help="cori, renewal: imported cases a day, not counted in CASES."),
+    ] = None,
+    prior: Annotated[
+        str | None, typer.Option(metavar="MEAN,SD", help="cori: the gamma prior on R. Default: 5,5.")
+    ] = None,
+    delay: Annotated[
+        str | None, typer.Option(metavar="MEAN,SD", help="renewal: days from infection to report. Default: 9,4.")
+    ] = None,
+) -> None:
+    """Estimate the reproduction number day by day: region,date,r[,lower,upper]."""
+    from diffepi.analysis.rt import estimate_rt
+
+    check_folder(out, "rt.csv")
+    table = estimate_rt(
+        panel,
+        method,
+        window=window,
+        lead=lead,
+        generation=_numbers("--generation", generation, "0,0.2,0.5,0.3"),
+        imports=imports,
+        prior=_numbers("--prior", prior, "5,5"),
+        delay=_numbers("--delay", delay, "9,4"),
+    )
+    print_findings(table)
+    if out is None:
+        print_csv(table)
+    else:
+        from diffepi.report.scans import rt_html
+
+        save(out, "rt.csv", table, rt_html(table, method, panel))
+    raise exit_status(table)
+
+
+def _numbers(option: str, text: str | None, example: str) -> Any:
+    try:
+        return None if text is None else tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise InputError(f"{option} takes numbers with commas between, such as {example}, not '{text}'.") from None
