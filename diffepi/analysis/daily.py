@@ -53,7 +53,7 @@ def daily_cases(panel: Panel) -> tuple[Daily, list[str]]:
             series[short], filled[i] = np.interp(short, known, series[known]), short.size > 0
     repairs = {
         "Reports that cover several days are spread evenly over them": spread,
-        f"Pauses of up to {_LONGEST_KEPT_PAUSE} days keep their published zeros all the same": kept,
+        f"Pauses of up to {_LONGEST_KEPT_PAUSE} days in reporting keep their published zeros": kept,
         f"Unknown counts are interpolated across gaps of up to {_LONGEST_FILLED_GAP} days": filled,
     }
     return cases, [f"{text}, in {named(panel, where)}." for text, where in repairs.items() if where.any()]
@@ -61,7 +61,7 @@ def daily_cases(panel: Panel) -> tuple[Daily, list[str]]:
 
 def _is_pause(panel: Panel, row: Int[np.ndarray, " some"], day: Int[np.ndarray, " some"]) -> Bool[np.ndarray, " some"]:
     """Whether the reader took a zero on these days for a day without a report. Days may precede the calendar."""
-    first, regions = to_day(str(panel.dates[0].date())), len(panel.regions)
+    first, regions = to_day(f"{panel.dates[0]:%Y-%m-%d}"), len(panel.regions)
     uncut = (record if record.start is None else replace(record, start=None) for record in panel.records)
     pauses = [(record.reports.pauses - first) * regions + i for i, record in enumerate(uncut)]
     return np.isin(day * regions + row, np.concatenate(pauses))

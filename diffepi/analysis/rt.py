@@ -40,6 +40,7 @@ def estimate_rt(
     imports: str | None = None,
     prior: tuple[float, float] | None = None,
     delay: tuple[float, float] | None = None,
+    progress: Callable[[str, float], None] = lambda stage, share: None,
 ) -> pd.DataFrame:
     """A row for each region and day: `r`, with `lower` and `upper` unless the method is "w9". NaN where undefined.
 
@@ -49,6 +50,7 @@ def estimate_rt(
     - `imports` (cori, renewal): a covariate of imported cases a day, which are not among the panel's cases.
     - `prior` (cori): mean and sd of the gamma prior on R; (5, 5).
     - `delay` (renewal): mean and sd of the gamma delay from infection to report; that of `Renewal`.
+    - `progress`: as for `fit`. Only renewal takes long enough to call it.
 
     `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
     """
@@ -57,11 +59,13 @@ def estimate_rt(
     if method not in _METHODS:
         raise InputError(f"There is no method '{method}'. {suggest(str(method), _METHODS)}")
     options = dict(window=window, lead=lead, generation=generation, imports=imports, prior=prior, delay=delay)
-    given = {name: value for name, value in options.items() if value is not None}
+    given: dict[str, object] = {name: value for name, value in options.items() if value is not None}
     for name in given:
         users = [key for key, function in _METHODS.items() if name in inspect.signature(function).parameters]
         if method not in users:
             raise InputError(f"The method {method} has no {name}. Leave it out, or use {' or '.join(users)}.")
+    if method == "renewal":
+        given["progress"] = progress
     return _METHODS[method](panel, **given)
 
 
@@ -138,6 +142,7 @@ def _cori(
 
 def _renewal(
     panel: Panel,
+    progress: Callable[[str, float], None],
     generation: ArrayLike | None = None,
     imports: str | None = None,
     delay: tuple[float, float] | None = None,
@@ -159,7 +164,7 @@ def _renewal(
     assert isinstance(model.observation, Gamma)
     mean = float(model.observation.shape * model.observation.scale)
     sd = mean / float(model.observation.shape) ** 0.5
-    result = fit(model, panel)
+    result = fit(model, panel, progress=progress)
     table = result.reproduction().astype({"date": panel.dates.dtype})
     days_left = (table.groupby("region")["date"].transform("max") - table["date"]).dt.days
     notes = [

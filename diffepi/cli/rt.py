@@ -47,16 +47,22 @@ def rt(
     from diffepi.analysis.rt import estimate_rt
 
     check_folder(out, "rt.csv")
-    table = estimate_rt(
-        panel,
-        method,
-        window=window,
-        lead=lead,
-        generation=_numbers("--generation", generation, "0,0.2,0.5,0.3"),
-        imports=imports,
-        prior=_numbers("--prior", prior, "5,5"),
-        delay=_numbers("--delay", delay, "9,4"),
-    )
+    options: dict[str, Any] = {
+        "window": window,
+        "lead": lead,
+        "imports": imports,
+        "generation": _numbers("--generation", generation, "0,0.2,0.5,0.3"),
+        "prior": _numbers("--prior", prior, "5,5"),
+        "delay": _numbers("--delay", delay, "9,4"),
+    }
+    if method == "renewal":
+        from diffepi.cli.running import progress_bar, use_compilation_cache
+
+        use_compilation_cache()
+        with progress_bar() as progress:
+            table = estimate_rt(panel, method, progress=progress, **options)
+    else:
+        table = estimate_rt(panel, method, **options)
     print_findings(table)
     if out is None:
         print_csv(table)

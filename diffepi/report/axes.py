@@ -66,11 +66,11 @@ class Axis:
         return [i * step for i in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
 
     def _log_ticks(self) -> list[float]:
-        least = self.low or 3.0
+        least = self.low or 2.0
         powers = range(math.floor(math.log10(least)), math.floor(math.log10(self.high)) + 1)
         found: list[float] = []
         stride = max(math.ceil((len(powers) - 1) / _MOST_TICKS), 1)
-        for factors, every in (((1, 2, 5), 1), ((1, 3), 1), ((1,), stride)):
+        for factors, every in (((1, 1.5, 2, 3, 5, 7), 1), ((1, 2, 5), 1), ((1, 3), 1), ((1,), stride)):
             candidates = (factor * 10.0**power for power in powers if power % every == 0 for factor in factors)
             found = [value for value in candidates if least <= value <= self.high]
             if len(found) <= _MOST_TICKS:

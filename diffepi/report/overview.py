@@ -37,9 +37,14 @@ def overview(regions: pd.DataFrame) -> Overview:
     axis = Axis.around(np.append(np.clip(values, *_R_IN_VIEW), [0.7, 1.5]), log=True)
     scatter = None
     if not few:
-        scatter = Chart(axis, axis, "R after against R before, a dot for each region")
+        across, up = (
+            Axis.around(np.append(np.clip(regions.filter(regex=f"^{period}(_true)?$"), *_R_IN_VIEW), 1), log=True)
+            for period in PERIODS
+        )
+        scatter = Chart(across, up, "R after against R before, a dot for each region")
+        common = [max(across.low, up.low), min(across.high, up.high)]
         scatter.level(1)
-        scatter.line([axis.low, axis.high], [axis.low, axis.high], "guide")
+        scatter.line(common, common, "guide")
         if len(truths) == len(PERIODS):
             scatter.dots(regions[truths[0]], regions[truths[1]], "fine")
         scatter.dots(regions["r_before"], regions["r_after"], "c0 faint")

@@ -30,7 +30,7 @@ def rt_html(table: pd.DataFrame, method: str, panel: Panel) -> str:
     latest = drawn.dropna(subset="r").groupby("region").tail(1).to_dict("records")
     return series_html(
         f"R day by day: {_TITLES[method]}",
-        notes,
+        [*notes, "Under each region's name is its latest estimate that is not marked."],
         drawn,
         [Curve("R", *names), Curve(label, *(f"doubtful_{name}" for name in names))],
         y_label="R",
@@ -41,7 +41,7 @@ def rt_html(table: pd.DataFrame, method: str, panel: Panel) -> str:
         remarks={
             row["region"]: f"{number(row['r'])}"
             + (f" ({number(row['lower'])} to {number(row['upper'])})" if "lower" in row else "")
-            + f" on {row['date']:%Y-%m-%d}, the last unflagged day"
+            + f" on {row['date']:%Y-%m-%d}"
             for row in latest
         },
         failures=failures,

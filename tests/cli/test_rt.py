@@ -68,3 +68,10 @@ def test_a_failed_region_is_named_and_the_rest_go_on(run, cases, tmp_path):
 def test_weights_that_are_not_numbers(run, cases):
     status, out, err = run("rt", cases, "--method", "cori", "--generation", "0;1")
     assert (status, out) == (2, "") and "--generation takes numbers" in err
+
+
+def test_renewal_names_regions_that_it_cannot_fit(run, cases, tmp_path, monkeypatch):
+    monkeypatch.setattr("diffepi.cli.running.use_compilation_cache", lambda: None)
+    status, _, err = run("rt", cases, "--method", "renewal", "--end", "2020-03-01", "--out", tmp_path / "rt")
+    assert status == 1 and "failed: " in err and "North" in err
+    assert (tmp_path / "rt/rt.csv").read_text() == "region,date,r,lower,upper,provisional\n"

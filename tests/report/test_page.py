@@ -117,3 +117,9 @@ def test_in_a_browser(made_up_fit, tmp_path):
         assert page.locator("article:visible h3").all_inner_texts() == NAMES[2:]
         browser.close()
     assert requests == [address] and errors == []
+
+
+def test_a_real_fit_with_no_usable_region():
+    panel = de.Panel.from_daily(["North"], pd.date_range("2020-03-01", periods=20), 0, population=1e6)
+    fit = de.fit(de.SEIQR(), panel)
+    assert "0 of 1 fitted" in report_html(fit) and "<b>North</b>" in report_html(fit)
