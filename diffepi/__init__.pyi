@@ -1,9 +1,16 @@
+from .analysis.backtest import backtest as backtest
+from .analysis.comparison import compare as compare
+from .analysis.counterfactual import counterfactual as counterfactual
+from .analysis.forecast import forecast as forecast
 from .analysis.lag import scan_lags as scan_lags
+from .analysis.profile import profile as profile
 from .analysis.renewal_theory import half_time as half_time
 from .analysis.renewal_theory import mean_generation_time as mean_generation_time
 from .analysis.renewal_theory import renewal_final_size as renewal_final_size
 from .analysis.renewal_theory import renewal_reproduction as renewal_reproduction
 from .analysis.rt import estimate_rt as estimate_rt
+from .analysis.synthetic import simulated_lockdowns as simulated_lockdowns
+from .analysis.validation import cross_validate as cross_validate
 from .data.cases import read_cases as read_cases
 from .data.panel import Panel as Panel
 from .data.public import lockdown22 as lockdown22
@@ -51,3 +58,4 @@ from .models.simulation import simulate as simulate
 from .models.simulation import solve_delay_equation as solve_delay_equation
 from .models.strata import Strata as Strata
 from .report.page import write_report as write_report
+from .report.results import write_results as write_results

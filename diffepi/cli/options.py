@@ -24,9 +24,14 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _MOST_NOTES_OF_A_KIND = 3
 
 
+def printable(text: str) -> str:
+    """Text from a file must not steer the terminal."""
+    return _CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
 def say(message: str) -> None:
-    """Print plain text to standard error. Text from a file cannot steer the terminal."""
-    print(_CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", message), file=sys.stderr)
+    """Print plain text to standard error."""
+    print(printable(message), file=sys.stderr)
 
 
 def print_csv(frame: "pd.DataFrame") -> None:

@@ -61,7 +61,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
         columns = place_columns(table, guess=True)
         day, sources, origin = (
             layout.header_days(table, days)[None],
-            {_name(table.stem): days},
+            {covariate_name(table.stem): days},
             "a column a day",
         )
     else:
@@ -79,7 +79,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
         headings = Places.called(table.header[column] for (column,) in sources.values())
         if any(candidates(cases.full_names, headings.names, chosen=False)):  # a column a region
             places, region = headings, np.arange(len(sources))[None]
-            sources = {_name(table.stem): [column for (column,) in sources.values()]}
+            sources = {covariate_name(table.stem): [column for (column,) in sources.values()]}
     matches = _match(table, cases, wanted, places)
 
     # Only the regions in use go on the grid, which keeps a worldwide file small.
@@ -112,7 +112,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
     return found
 
 
-def _name(heading: str) -> str:
+def covariate_name(heading: str) -> str:
     return re.sub(r"\s+", "_", heading.lower())
 
 
@@ -128,9 +128,9 @@ def _value_columns(table: Table, taken: Sequence[int]) -> dict[str, list[int]]:
         )
     if ignored := [name for c, name in enumerate(table.header) if name and c not in (*taken, *columns)]:
         table.note(f"not covariates: {listing(ignored)}")
-    sources = {_name(table.header[column]): [column] for column in columns}
+    sources = {covariate_name(table.header[column]): [column] for column in columns}
     if len(sources) < len(columns):
-        names = [_name(table.header[column]) for column in columns]
+        names = [covariate_name(table.header[column]) for column in columns]
         raise InputError(f"{table.label} has two columns called '{max(names, key=names.count)}'. Rename or remove one.")
     return sources
 
@@ -142,7 +142,7 @@ def _by_variable(
     if variable is None:
         return {name: values}
     cells = table.cells(variable)
-    labels = np.array([_name(text) or name for text in cells.texts])
+    labels = np.array([covariate_name(text) or name for text in cells.texts])
     return {
         str(label): np.where((labels == label)[cells.codes, None], values, np.nan) for label in dict.fromkeys(labels)
     }

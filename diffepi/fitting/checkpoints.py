@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 
 from .problem import Problem, Row
 from .search import Optimum, Search
@@ -18,9 +19,13 @@ def remembered(folder: Path, search: Search, problem: Problem, rows: Row, comput
     path = folder / f"chunk-{_fingerprint(search, problem, rows)}.npz"
     try:
         with np.load(path, allow_pickle=False) as saved:
-            return Optimum(**saved)
+            optimum = Optimum(**saved)
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
-        optimum = compute()
+        optimum = None
+    # Hosts compute together, so one may skip a chunk only if all can.
+    if process_allgather(np.array(optimum is not None)).all() and optimum is not None:
+        return optimum
+    optimum = compute()
     if jax.process_index() == 0:
         folder.mkdir(parents=True, exist_ok=True)
         with open(unfinished := path.with_suffix(".part"), "wb") as file:

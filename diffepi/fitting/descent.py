@@ -16,7 +16,7 @@ Curvature = Float[Array, "columns columns"]
 
 _WIDTH = 32
 STEPS_A_CALL = 20
-_STALLED_GAIN = 1e-3
+STALLED_GAIN = 1e-3
 _ACTIVE_SET_PASSES = 3
 _FIRST_DAMPING = 1e-4
 _LEAST_DAMPING, _SMALL_DAMPING, _MOST_DAMPING = 1e-9, 1e-2, 1e14
@@ -73,14 +73,10 @@ def descend(
         counts = (np.int32(exploring), np.int32(exploring + min(STEPS_A_CALL, steps - taken)))
         plan = Plan(problem, optimiser, warming, *counts, engine.tolerance)
         advanced = engine.map(advance, plan, take((walks, rows), active), _WIDTH)
-        advanced = advanced._replace(done=advanced.done | has_stalled(walks.at_x.value[active], advanced))
+        stalled = advanced.at_x.value > walks.at_x.value[active] - STALLED_GAIN  # as along a flat valley
+        advanced = advanced._replace(done=advanced.done | stalled)
         walks = put(walks, active, advanced)
     return walks
-
-
-def has_stalled(earlier_value: Float[np.ndarray, " lanes"], walks: Walk) -> Bool[np.ndarray, " lanes"]:
-    """Whether a whole call gained next to nothing, as along a flat valley."""
-    return walks.at_x.value > earlier_value - _STALLED_GAIN
 
 
 def advance(plan: Plan, lanes: tuple[Walk, Row]) -> Walk:

@@ -13,13 +13,14 @@ import optax
 from ..data.panel import Panel
 from ..errors import InputError, suggest
 from ..models.model import Model
-from ..models.parameters import check_ranges, resolve
+from ..models.parameters import check_ranges, resolve, slots, with_values
 from ..models.region import NEVER
 from . import nuts
 from .bootstrap import bootstrap
 from .checkpoints import remembered
 from .engine import Engine, Precision
-from .joint import Pooling, is_joint, optimise_jointly
+from .joint import is_joint, optimise_jointly
+from .joint_state import Pooling
 from .layout import Layout
 from .losses import Loss, as_loss
 from .observations import OK, observe
@@ -73,11 +74,13 @@ def fit(
     )
     _check_request(search, problem.layout, loss, intervals, take(rows, usable))
 
-    pooled = problem.layout.scoped("pooled").sum()
-    optimum, pooling, notes = Optimum.failed(rows), Pooling(np.zeros(pooled), np.ones(pooled)), []
+    optimum, pooling, notes = Optimum.failed(rows), Pooling.unknown(problem.layout), []
     if usable.size and is_joint(problem.layout):
-        found, pooling, notes = optimise_jointly(search, problem, take(rows, usable), partial(progress, "fitting"))
-        optimum = put(optimum, usable, found)
+        found, pooling, notes, trained = optimise_jointly(
+            search, problem, take(rows, usable), partial(progress, "fitting")
+        )
+        fixed = {name: slots(trained.template)[name].value for name in slots(model) if name.startswith("inputs_used")}
+        model, optimum = with_values(model, fixed), put(optimum, usable, found)
     elif usable.size:
         optimum = put(optimum, usable, _in_chunks(search, problem, take(rows, usable), checkpoint, progress))
     progress("fitting", 1.0)

@@ -72,6 +72,13 @@ class Layout:
     def weights(self) -> Bool[np.ndarray, " columns"]:
         return np.array([entry.is_weight for entry in self.columns], dtype=bool)
 
+    def without_weights(self) -> "Layout":
+        entries, size = [], 0
+        for entry in self.entries:
+            if not entry.is_weight:
+                entries.append(entry._replace(columns=range(size, size := size + len(entry.columns))))
+        return Layout(tuple(entries))
+
     def decode(self, tree: Any, x: Float[Array, " columns"], region: Region) -> Any:
         """The tree with the vector's values in place of its free parameters."""
         leaves, structure = jax.tree.flatten(tree)

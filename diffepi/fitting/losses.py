@@ -26,6 +26,8 @@ class Loss(Part):
     name: ClassVar[str]
     cumulative: ClassVar[bool] = False
     """Whether it compares the reported totals, and not the new cases."""
+    implicit_parameters: ClassVar[int] = 0
+    """How many it estimates without their being `Free`."""
 
     @abc.abstractmethod
     def terms(self, observed: Counts, expected: Counts) -> Counts: ...
@@ -80,6 +82,8 @@ class NegativeBinomial(Loss):
 
 class _Squares(Loss):
     """A sum of squares, read as normal errors whose variance takes its best value."""
+
+    implicit_parameters = 1
 
     def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
         variance = total / jnp.maximum(reports, 1) + 1e-12

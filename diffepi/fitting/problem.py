@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..models.model import Model
-from ..models.parameters import resolve, with_fields
+from ..models.parameters import resolve, with_fields, with_values
 from ..models.region import Region
+from ..models.responses import linearised
 from ..models.scenario import Scenario
 from ..solve.stepping import Scalar, Stepping
 from .layout import Layout, Prior
@@ -67,6 +68,8 @@ class Problem(eqx.Module):
     """With arrays for every parameter; those of the free ones are placeholders."""
     layout: Layout = eqx.field(static=True)
     stepping: Stepping
+    anchor: Float[ArrayLike, " columns"] | None = eqx.field(default=None, kw_only=True)
+    """Where networks are linearised in their weights, if they are."""
 
     @staticmethod
     def of(model: Model, loss: Loss) -> "Problem":
@@ -78,7 +81,19 @@ class Problem(eqx.Module):
         return with_fields(self, stepping=Stepping(np.int32(per_day) if traced else int(per_day), strict, True))  # pyright: ignore[reportArgumentType]
 
     def decode(self, x: Vector, row: Row) -> tuple[Model, Loss]:
-        return self.layout.decode(self.template, x, row.region)
+        tree = self.layout.decode(self.template, x, row.region)
+        return (
+            tree
+            if self.anchor is None
+            else linearised(tree, self.layout.decode(self.template, self.anchor, row.region))
+        )
+
+    def with_weights_fixed(self, x: Float[np.ndarray, " columns"]) -> "Problem":
+        """The problem in all columns but the networks' weights, which keep their values in `x`."""
+        weights = {
+            entry.name: x[entry.columns].reshape(entry.shape) for entry in self.layout.entries if entry.is_weight
+        }
+        return with_fields(self, template=with_values(self.template, weights), layout=self.layout.without_weights())
 
     def evaluate(self, x: Vector, row: Row) -> Evaluation:
         log_expected, cases = self._log_expected(x, row)
@@ -99,11 +114,10 @@ class Problem(eqx.Module):
         )
 
     def predict(self, x: Vector, row: Row, scenario: Scenario) -> Prediction:
-        tree = self.decode(x, row)
-        model, days = tree[0], np.shape(row.reports.observed)[0] - 1
+        model, days = self.decode(x, row)[0], np.shape(row.reports.observed)[0] - 1
         altered, region = scenario.applied(model, row.region)
         return Prediction(
-            values=self.layout.values(tree),
+            values=self.layout.values(self.layout.decode(self.template, x, row.region)),
             quantities=model.quantities(row.region),
             cases=model.run(row.region, days, self.stepping).cases,
             scenario_cases=altered.run(region, days, self.stepping).cases,
@@ -153,6 +167,14 @@ class Problem(eqx.Module):
 
 def penalty(x: Vector, prior: Prior) -> Scalar:
     return jnp.sum(prior.precision * (x - prior.centre) ** 2) / 2
+
+
+def holding(rows: Row, columns: np.ndarray, x: Float[np.ndarray, "regions columns"]) -> Row:
+    """The rows with these columns started, and held, at `x`."""
+    walls = {
+        name: put(getattr(rows.prior, name), np.s_[:, columns], x[:, columns]) for name in ("start", "low", "high")
+    }
+    return with_fields(rows, prior=with_fields(rows.prior, **walls))
 
 
 def take(tree: Any, index: Any) -> Any:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from ..data.panel import Panel
@@ -15,7 +16,7 @@ from ..models.parameters import slots, with_fields, with_values
 from ..models.scenario import Scenario
 from .batches import Points, predict
 from .engine import Engine
-from .joint import Pooling, with_pooling
+from .joint_state import Pooling, with_pooling
 from .layout import Prior
 from .losses import Loss
 from .observations import OK, Observations, observe
@@ -58,7 +59,11 @@ class Solution:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem.of(self.model, self.loss)
+        problem = Problem.of(self.model, self.loss)
+        if not (problem.layout.weights.any() and self.fitted_rows.size):
+            return problem
+        # Many different weights give one curve. Normal draws of them make sense only for the linearised network.
+        return with_fields(problem, anchor=self.optimum.x[self.fitted_rows[0]])
 
     @cached_property
     def rows(self) -> Row:
@@ -82,6 +87,15 @@ class Solution:
     def require_fitted(self) -> None:
         if not self.fitted_rows.size:
             raise InputError(f"No region has a usable fit ({self.status[0]}). Correct that, and fit again.")
+
+    def dated(self, rows: Index, days: Index) -> pd.DataFrame:
+        """The `region` and `date` of days that count from each row's day 0."""
+        regions = np.array(self.panel.regions, dtype=object)[rows]
+        return pd.DataFrame({"region": regions, "date": pd.to_datetime(self.observations.day_zero[rows] + days)})
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Every table of simulated counts says so."""
+        return table.assign(data="simulated") if self.panel.simulated else table
 
     def predict(self, index: Index, x: Points, scenario: Scenario, rows: Row | None = None) -> Prediction:
         """At points of these regions. Each array of the scenario has a row for every region of the panel."""

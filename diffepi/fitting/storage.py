@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..models.description import describe, rebuild
 from ..models.model import Model
 from .engine import Engine
-from .joint import Pooling
+from .joint_state import Pooling
+from .layout import Layout
 from .losses import Loss
 from .observations import OK
 from .problem import put
@@ -93,7 +94,7 @@ def _solution(saved: dict[str, Any], template: Model | None) -> Solution:
         "engine": Engine.of(None, saved["precision"]),
     }
     outline = Solution(optimum=None, **fields)  # pyright: ignore[reportArgumentType]
-    if outline.problem.layout.names != saved["columns"]:
+    if Layout.of((model, loss)).names != saved["columns"]:
         raise InputError("Its free parameters are not those of this model. Pass the model that was fitted.")
     optimum = Optimum.failed(outline.rows)
     if fitted.size:

@@ -57,7 +57,7 @@ def summary(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     table = table.join(pd.DataFrame(columns, index=index))
     table["warnings"] = ["; ".join(texts) for texts in warnings_of(solution, estimates, growth_ratio(solution))]
     table = table.reindex(columns=list(dict.fromkeys([*_LEADING, *table.columns])))
-    return _labelled(solution, table)
+    return solution.labelled(table)
 
 
 def growth_ratio(solution: Solution) -> Float[np.ndarray, " regions"]:
@@ -85,7 +85,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         "prior",
     ]
     if estimates is None:
-        return _labelled(solution, pd.DataFrame(columns=header))
+        return solution.labelled(pd.DataFrame(columns=header))
     layout, known = solution.problem.layout, slots((solution.model, solution.loss))
     regions, names = (
         np.array(solution.panel.regions, dtype=object)[solution.fitted_rows],
@@ -115,7 +115,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     constants = pd.DataFrame({"region": regions}).merge(pd.DataFrame(fixed, columns=header[1:6]), how="cross")
     table = pd.concat([free, constants] if fixed else [free], ignore_index=True).fillna(dict.fromkeys(header[6:], ""))
     order = np.argsort(pd.Index(regions).get_indexer(table["region"]), kind="stable")
-    return _labelled(solution, table.iloc[order].reset_index(drop=True))
+    return solution.labelled(table.iloc[order].reset_index(drop=True))
 
 
 def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
@@ -134,20 +134,12 @@ def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         "fitted": estimates.reports if estimates else nothing,
         "no_lockdown": estimates.no_lockdown if estimates else nothing,
     }
-    table = pd.DataFrame(
-        {
-            "region": np.array(solution.panel.regions, dtype=object)[row],
-            "date": pd.to_datetime(seen.day_zero[row] + day),
-            "observed": seen.new_cases[row, day],
-            **{
-                key: curve(values)
-                for name, interval in curves.items()
-                for key, values in interval.columns(name).items()
-            },
-            "days_covered": np.where(span > 0, span, np.nan),
-        }
+    table = solution.dated(row, day).assign(
+        observed=seen.new_cases[row, day],
+        **{key: curve(values) for name, interval in curves.items() for key, values in interval.columns(name).items()},
+        days_covered=np.where(span > 0, span, np.nan),
     )
-    return _labelled(solution, table)
+    return solution.labelled(table)
 
 
 def best_values(solution: Solution, estimates: Estimates | None, row: int, common_only: bool) -> dict[str, Any]:
@@ -188,7 +180,3 @@ def _within_bounds(
         if entry.origin is None:
             values[:, entry.columns] = np.clip(values[:, entry.columns], *known[entry.name].value.limits(population))
     return values
-
-
-def _labelled(solution: Solution, table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(data="simulated") if solution.panel.simulated else table

@@ -1,14 +1,12 @@
 """The fitted transmission curve: as R day by day, and as a response to each covariate."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..models.responses import Response, within_windows
+from ..models.responses import responses_of, within_windows
 from .intervals import Interval
 from .laplace import draws
 from .problem import Problem, Row, take
@@ -26,13 +24,8 @@ def reproduction_table(solution: Solution) -> pd.DataFrame:
         rows = take(solution.rows, index)
         band = Interval.of(solution.engine.map(_reproduction, solution.problem, (draws(solution, index), rows), 1))
         row, day = np.nonzero(np.arange(seen.days + 1)[None, :] <= rows.region.last_day[:, None])
-        place = {
-            "region": np.array(solution.panel.regions, dtype=object)[index[row]],
-            "date": pd.to_datetime(seen.day_zero[index[row]] + day),
-        }
-        tables.append(
-            pd.DataFrame(place | {name: part[row, day] for name, part in zip(_R_COLUMNS[2:], band, strict=True)})
-        )
+        r, lower, upper = (part[row, day] for part in band)
+        tables.append(solution.dated(index[row], day).assign(r=r, lower=lower, upper=upper))
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=_R_COLUMNS)
 
 
@@ -46,7 +39,7 @@ def _reproduction(problem: Problem, lanes: tuple[Array, Row]) -> Float[Array, "r
 
 def response_table(solution: Solution) -> pd.DataFrame:
     """Where the curve differs between regions, it is their median, and the band spans them too."""
-    curves = _responses(solution.model)
+    curves = responses_of(solution.model)
     if not curves or not solution.fitted_rows.size:
         return pd.DataFrame(columns=_COLUMNS)
     regions = take(solution.rows.region, solution.fitted_rows)
@@ -66,16 +59,11 @@ def response_table(solution: Solution) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def _responses(model: Any) -> list[Response]:
-    parts = jax.tree.leaves(model, is_leaf=lambda part: isinstance(part, Response))
-    return [part for part in parts if isinstance(part, Response)]
-
-
 def _relative(common: tuple[Problem, dict[str, Array]], lanes: tuple[Array, Row]) -> dict[str, Array]:
     problem, grids = common
 
     def at(x: Float[Array, " columns"], row: Row) -> dict[str, Array]:
-        curves = _responses(problem.decode(x, row)[0])
+        curves = responses_of(problem.decode(x, row)[0])
 
         def product(name: str, value: Array) -> Array:
             inputs = [

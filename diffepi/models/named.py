@@ -1,10 +1,11 @@
 """The models that have a name on the command line."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from ..errors import InputError, suggest
 from .classic import SIR, SEIRPresymptomatic, SEIRQuarantine
-from .curves import Curve
+from .curves import Curve, RandomWalk
 from .delays import DelaySEIR
 from .free import Free, Scope
 from .kernels import Weibull
@@ -28,31 +29,43 @@ def _delay_mobility(*covariates: str) -> Model:
     return _weibull_delays(MobilityPower(*covariates[:1]), "region")  # pyright: ignore[reportArgumentType]
 
 
-_PLAIN: dict[str, Callable[[], Model]] = {
-    "seiqr": SEIQR,
-    "seiqr-paper": SEIQRPaper,
-    "sir": SIR,
-    "seir-presymptomatic": SEIRPresymptomatic,
-    "seir-quarantine": SEIRQuarantine,
-    "delay-seir": DelaySEIR,
-    "renewal": Renewal,
+def _delay_learned(*covariates: str) -> Model:
+    return _weibull_delays(Learned(*covariates), "pooled")
+
+
+def _renewal_forecast() -> Model:
+    return Renewal(RandomWalk(beta=Free(1.0, log_sd=0.4), steps=Free(0.0, sd=0.12), reversion=0.2), observation=0.0)
+
+
+class _Named(NamedTuple):
+    build: Callable[..., Model]
+    summary: str
+    takes_covariates: bool = False
+
+
+_MODELS = {
+    "seiqr": _Named(SEIQR, "The default: SEIQR with a gradual lockdown, priors and a count likelihood"),
+    "seiqr-paper": _Named(SEIQRPaper, "SEIQR with Li et al.'s switch and objective"),
+    "sir": _Named(SIR, "Textbook SIR"),
+    "seir-presymptomatic": _Named(SEIRPresymptomatic, "SEIR in which E and I both transmit"),
+    "seir-quarantine": _Named(SEIRQuarantine, "SEIR with quarantine and no delays"),
+    "delay-seir": _Named(DelaySEIR, "SEIR with fixed delays and a ramp in transmission"),
+    "delay-mobility": _Named(_delay_mobility, "SEIR with Weibull delays; transmission follows mobility squared", True),
+    "delay-learned": _Named(_delay_learned, "The same, with a network of covariates that all regions share", True),
+    "renewal": _Named(Renewal, "A smooth R(t), seen through a reporting delay and weekday effects"),
+    "renewal-forecast": _Named(_renewal_forecast, "The same, tuned for forecasts: R drifts back towards 1"),
 }
-_WITH_COVARIATES: dict[str, Callable[..., Model]] = {
-    "delay-mobility": _delay_mobility,
-    "delay-learned": lambda *covariates: _weibull_delays(Learned(*covariates), "pooled"),
-}
-MODEL_NAMES = (*_PLAIN, *_WITH_COVARIATES)
+SUMMARIES = {name: named.summary for name, named in _MODELS.items()}
 
 
 def named_model(name: str, covariates: Sequence[str] = ()) -> Model:
     """The model that `--model name --use covariate` gives."""
-    if name in _WITH_COVARIATES:
-        return _WITH_COVARIATES[name](*covariates)
-    if name not in _PLAIN:
-        raise InputError(f"There is no model '{name}'. {suggest(name, MODEL_NAMES)}")
-    if covariates:
+    if name not in _MODELS:
+        raise InputError(f"There is no model '{name}'. {suggest(name, _MODELS)}")
+    covariates = [covariates] if isinstance(covariates, str) else covariates
+    if covariates and not _MODELS[name].takes_covariates:
         raise InputError(
-            f"The model {name} uses no covariates. Choose {' or '.join(_WITH_COVARIATES)}, or give it a curve that "
+            f"The model {name} uses no covariates. Choose delay-mobility or delay-learned, or give it a curve that "
             f"""does: --set "transmission=LogLinear('{covariates[0]}')"."""
         )
-    return _PLAIN[name]()
+    return _MODELS[name].build(*covariates)

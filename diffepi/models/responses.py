@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -159,6 +159,8 @@ class Learned(_Standardised):
 
     beta: Parameter = parameter()
     network: Callable[[Float[Array, " inputs"]], Array]
+    inputs_used: Parameter = parameter(high=1.0)
+    """1 for each covariate, until a fit finds that it has no effect."""
 
     def __init__(
         self,
@@ -177,15 +179,41 @@ class Learned(_Standardised):
             raise InputError(
                 f"monotone={monotone!r}: give 'increasing' or 'decreasing', and only for the built-in network."
             )
-        self.beta = beta
+        self.beta, self.inputs_used = beta, np.ones(len(self.inputs))
         self.network = jax.tree.map(
             lambda leaf: Weights(leaf, sd=weight_sd, scope="shared") if eqx.is_inexact_array(leaf) else leaf,
             network or Network([_SIGNS.get(direction, 0) for direction in directions], width, seed),
         )
 
     def relative(self, values: Float[Array, " inputs"]) -> Scalar:
-        x = self._from_normal(values) / jnp.array(self.spread or (1.0,) * len(self.inputs))
+        x = self.inputs_used * self._from_normal(values) / jnp.array(self.spread or (1.0,) * len(self.inputs))
         return jnp.exp(jnp.reshape(self.network(x) - self.network(jnp.zeros_like(x)), ()))
+
+
+class _Linearised(eqx.Module):
+    """A network to first order in its weights."""
+
+    network: Callable[[Float[Array, " inputs"]], Array]
+    around: Callable[[Float[Array, " inputs"]], Array]
+
+    def __call__(self, x: Float[Array, " inputs"]) -> Array:
+        (weights, _), (anchor, rest) = (eqx.partition(net, eqx.is_inexact_array) for net in (self.network, self.around))
+        moves = jax.tree.map(jnp.subtract, weights, anchor)
+        return jnp.add(*jax.jvp(lambda weights: eqx.combine(weights, rest)(x), (anchor,), (moves,)))
+
+
+def linearised(tree: Any, around: Any) -> Any:
+    """The tree with each network expanded around its twin in `around`."""
+
+    def expand(part: Any, twin: Any) -> Any:
+        return with_fields(part, network=_Linearised(part.network, twin.network)) if isinstance(part, Learned) else part
+
+    return jax.tree.map(expand, tree, around, is_leaf=lambda part: isinstance(part, Learned))
+
+
+def responses_of(tree: Any) -> list[Response]:
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Response))
+    return [part for part in parts if isinstance(part, Response)]
 
 
 def _by_input(given: Mapping[str, Parameter], inputs: Sequence[str], argument: str) -> list[Parameter]:

@@ -1,0 +1,149 @@
+"""Forecasts from rolling origins, each made only from the data up to its origin, and their scores."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..data.dates import DateLike, parse_day
+from ..data.panel import Panel
+from ..errors import InputError
+from ..fitting.fit import fit
+from ..fitting.intervals import quantiles
+from ..fitting.joint import is_joint
+from ..fitting.layout import Layout
+from ..fitting.observations import OK
+from ..models.model import Model
+from ..models.named import named_model
+from ..models.region import Region
+from .forecast import simulate_ahead, weekly
+from .scores import QUANTILES, covers, flat_forecast, weighted_interval_score
+
+DEFAULT_MODEL = "renewal-forecast"
+WINDOW = 56
+_MOST_WEEKS = 26
+_STALE_DAYS = 14
+
+Forecasts = Float[np.ndarray, "origins regions weeks quantiles"]
+
+
+class Backtest(NamedTuple):
+    forecasts: pd.DataFrame
+    """region, origin, weeks_ahead, quantile, value."""
+    scores: pd.DataFrame
+    """A row for each forecast. Where `status` is not "ok", the baseline stood in for the model."""
+    summary: pd.DataFrame
+    """A row for each region and horizon. `relative_wis` is its mean score over the baseline's."""
+
+
+def backtest(
+    panel: Panel,
+    first_origin: DateLike,
+    last_origin: DateLike,
+    weeks: int,
+    *,
+    model: Model | None = None,
+    window: int = WINDOW,
+    **options: Any,
+) -> Backtest:
+    """Forecast weekly totals from origins 7 days apart, fitting the `window` days up to each. `options` go to `fit`.
+
+    The first week is the 7 days after the origin.
+    """
+    origins = _origins(panel, first_origin, last_origin, weeks, window)
+    model = model or named_model(DEFAULT_MODEL)
+    # Whatever a model settles from its data, or shares between regions, would carry later origins into earlier ones.
+    apart = bool(model.covariates) or is_joint(Layout.of(model))
+    if not apart:
+        model = model.prepared(Region(np.ones(1), np.zeros(1), np.array([float(window)]), np.zeros(1), {}))
+    batches = [
+        _forecast(panel, some, weeks, window, model, options) for some in (origins[:, None] if apart else [origins])
+    ]
+    predicted, status = (np.concatenate(part) for part in zip(*batches, strict=True))
+
+    history = len(panel.dates) // 7 + 1
+    totals = weekly_totals(panel, origins[0] + 7 * np.arange(-history, len(origins) + weeks))
+    baseline = np.array([[flat_forecast(row[: history + n], weeks) for row in totals] for n in range(len(origins))])
+    observed = np.stack([totals[:, history + n : history + n + weeks] for n in range(len(origins))])
+    predicted = np.where((status == OK)[:, :, None, None], predicted, baseline)
+
+    keys = pd.MultiIndex.from_product(
+        [panel.regions, pd.to_datetime(origins), range(1, weeks + 1), QUANTILES],
+        names=["region", "origin", "weeks_ahead", "quantile"],
+    )
+    forecasts = pd.DataFrame({"value": predicted.swapaxes(0, 1).ravel()}, index=keys).dropna().reset_index()
+    unscored = np.where(np.isnan(observed + predicted[..., 0]), np.nan, 0)
+    columns = {
+        "status": np.broadcast_to(status[:, :, None], observed.shape),
+        "observed": observed,
+        "median": predicted[..., len(QUANTILES) // 2],
+        "wis": weighted_interval_score(predicted, observed),
+        "baseline_wis": weighted_interval_score(baseline, observed) + unscored,
+        "covered_50": covers(predicted, observed, 0.5) + unscored,
+        "covered_95": covers(predicted, observed, 0.95) + unscored,
+    }
+    scores = pd.DataFrame(
+        {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()},
+        index=keys[:: len(QUANTILES)].droplevel("quantile"),
+    ).reset_index()
+    return Backtest(forecasts, scores, _summarise(scores))
+
+
+def weekly_totals(panel: Panel, ends: np.ndarray) -> Float[np.ndarray, "regions weeks"]:
+    """What was reported between consecutive dates of `ends`. NaN for a week with no report, or after a gap."""
+    latest = pd.DataFrame(panel.cumulative_cases.T, index=panel.dates).ffill(limit=6)
+    return np.diff(latest.reindex(pd.to_datetime(ends)).to_numpy().T, axis=1)
+
+
+def _forecast(
+    panel: Panel, origins: np.ndarray, weeks: int, window: int, model: Model, options: dict[str, Any]
+) -> tuple[Forecasts, np.ndarray]:
+    """One fit, with a row for each origin and region."""
+    count = len(panel.regions)
+    cuts = [panel.between(origin - window + 1, origin, covariates_too=True) for origin in origins]
+    stacked = Panel.concat(cut.rename([f"{n}/{row}" for row in range(count)]) for n, cut in enumerate(cuts))
+    result = fit(model, stacked, **options)
+    seen = result.observations
+    origin_day = (np.repeat(origins, count) - seen.day_zero).astype(int)
+    status = np.array(result.status, dtype=object)
+    stale = origin_day - seen.regions.last_day > _STALE_DAYS
+    status[stale & (status == OK)] = f"no report in the last {_STALE_DAYS} days"
+
+    predicted = np.full((len(status), weeks, len(QUANTILES)), np.nan)
+    after = np.where(stale, seen.regions.last_day, origin_day).astype(int)
+    for index, paths in simulate_ahead(result, after, 7 * weeks):
+        result.progress("forecasting", (index[-1] + 1) / len(status))
+        predicted[index] = np.moveaxis(quantiles(weekly(paths), QUANTILES), 0, -1)
+    return predicted.reshape(len(origins), count, weeks, -1), status.reshape(len(origins), count)
+
+
+def _summarise(scores: pd.DataFrame) -> pd.DataFrame:
+    groups = scores.assign(failed=scores["status"] != OK).groupby(["region", "weeks_ahead"], sort=False)
+    table = groups.agg(
+        scored=("wis", "count"),
+        failed=("failed", "sum"),
+        wis=("wis", "mean"),
+        baseline_wis=("baseline_wis", "mean"),
+        coverage_50=("covered_50", "mean"),
+        coverage_95=("covered_95", "mean"),
+    )
+    table.insert(4, "relative_wis", table["wis"] / table["baseline_wis"].where(table["baseline_wis"] > 0))
+    return table.reset_index()
+
+
+def _origins(panel: Panel, first: DateLike, last: DateLike, weeks: int, window: int) -> np.ndarray:
+    start, end = (
+        np.datetime64(parse_day(day, name) or 0, "D") for day, name in ((first, "first origin"), (last, "last origin"))
+    )
+    reported = panel.dates[np.isfinite(panel.cumulative_cases).any(axis=0)]
+    if start > end:
+        raise InputError(f"The first origin, {start}, is after the last, {end}. Swap them.")
+    if start < reported[0] or end > reported[-1] + pd.Timedelta(days=6):
+        raise InputError(
+            f"The origins run from {start} to {end}, but the cases from {reported[0]:%Y-%m-%d} to "
+            f"{reported[-1]:%Y-%m-%d}. Choose origins within them."
+        )
+    if not 1 <= weeks <= _MOST_WEEKS or window < 14:
+        raise InputError(f"Got {weeks} weeks and a window of {window} days. Give 1 to {_MOST_WEEKS}, and at least 14.")
+    return np.arange(start, end + 1, 7)

@@ -1,0 +1,78 @@
+"""Information criteria for fits of the same data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..data.notes import listing
+from ..errors import InputError
+from ..fitting.result import Fit
+
+
+def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
+    """AIC and BIC of each fit, best first, over the regions that all of them fitted.
+
+    Every free parameter counts as one, and a shared one once. Priors make that an overcount, so
+    `effective_parameters` gives the number that the data really moved.
+    """
+    if len(fits) < 2:
+        raise InputError("Comparing needs at least two different fits. Give more.")
+    (first_name, first), *others = fits.items()
+    for name, other in others:
+        _check_comparable(first_name, first, name, other)
+    common = [r for r in first.panel.regions if all(f.status[f.panel.regions.index(r)] == "ok" for f in fits.values())]
+    if not common:
+        raise InputError("No region has a usable fit in all of these. Leave out the fit that failed.")
+    table = pd.concat([_by_region(name, fit, common) for name, fit in fits.items()], ignore_index=True)
+    if not by_region:
+        table = table.drop(columns="region").assign(regions=1).groupby(["fit", "model"], sort=False).sum().reset_index()
+    table["aic"] = 2 * table["parameters"] - 2 * table["log_likelihood"]
+    table["bic"] = np.log(table["reports"]) * table["parameters"] - 2 * table["log_likelihood"]
+    group = table["region"] if by_region else np.zeros(len(table))
+    for criterion in ("aic", "bic"):
+        table[f"delta_{criterion}"] = table[criterion] - table.groupby(group)[criterion].transform("min")
+    return first.labelled(table.sort_values(["region", "aic"] if by_region else "aic").reset_index(drop=True))
+
+
+def _by_region(name: str, fit: Fit, regions: list[str]) -> pd.DataFrame:
+    rows = pd.Index(fit.panel.regions).get_indexer(pd.Index(regions))
+    layout, prior = fit.problem.layout, fit.rows_alone.prior
+    weight = np.where(layout.scoped("shared"), 1 / len(rows), 1.0)
+    variance = np.diagonal(fit.optimum.covariance[rows], axis1=1, axis2=2)
+    precision = np.where(np.asarray(prior.precision) > 0, prior.precision, np.asarray(prior.width) ** -2.0)[rows]
+    return pd.DataFrame(
+        {
+            "fit": name,
+            "model": f"{type(fit.model).__name__} with {type(fit.model.transmission).__name__}",
+            "region": regions,
+            "reports": np.sum(fit.rows.reports.counted, axis=1)[rows],
+            "parameters": weight.sum() + fit.loss.implicit_parameters + 2 * layout.scoped("pooled").sum() / len(rows),
+            "effective_parameters": np.clip(1 - variance * precision, 0, 1) @ weight + fit.loss.implicit_parameters,
+            "log_likelihood": -fit.optimum.negative_log_likelihood[rows],
+        }
+    )
+
+
+def _check_comparable(name: str, fit: Fit, other_name: str, other: Fit) -> None:
+    both = f"{name} and {other_name} cannot be compared"
+    if type(fit.loss) is not type(other.loss) or fit.loss.caveat != other.loss.caveat:
+        losses = [f"{f.loss.name}{' (smoothed)' * (getattr(f.loss, 'smoothing', 1) > 1)}" for f in (fit, other)]
+        raise InputError(f"{both}: their likelihoods differ ({' and '.join(losses)}). Fit both with the same --loss.")
+    if only := set(fit.panel.regions) ^ set(other.panel.regions):
+        raise InputError(f"{both}: only one of them has {listing(sorted(only))}. Fit both to the same data.")
+    ours, theirs = _fitted_counts(fit), _fitted_counts(other)
+    if differing := [region for region in ours if region in theirs and ours[region] != theirs[region]]:
+        raise InputError(
+            f"{both}: they fit different data for {listing(differing)}. Use the same file, --start and --end, "
+            "within the days that any covariate covers."
+        )
+
+
+def _fitted_counts(fit: Fit) -> dict[str, list[tuple]]:
+    seen, counts = fit.observations, {}
+    for row in fit.fitted_rows:
+        days = np.flatnonzero(np.asarray(seen.reports.counted)[row])
+        columns = (seen.day_zero[row] + days, np.asarray(seen.reports.observed)[row, days], seen.span[row, days])
+        counts[fit.panel.regions[row]] = list(zip(*(column.tolist() for column in columns), strict=True))
+    return counts

@@ -1,0 +1,141 @@
+"""What a fitted model says would have happened otherwise."""
+
+import os
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.cases import read_cases
+from ..data.dates import DateLike, parse_day
+from ..errors import InputError
+from ..fitting.estimates import per_report
+from ..fitting.intervals import Interval
+from ..fitting.laplace import draws
+from ..fitting.observations import ENDLESS_POPULATION
+from ..fitting.result import Fit
+from ..models.parameters import check_ranges, with_fields, with_values
+from ..models.scenario import Scenario
+
+CovariateSource = str | os.PathLike[str] | pd.DataFrame
+
+
+class Counterfactual(NamedTuple):
+    summary: pd.DataFrame
+    """A row for each region. `cases_averted` is the scenario's cases less the fitted ones."""
+    daily: pd.DataFrame
+    assumptions: list[str]
+
+
+def counterfactual(
+    fit: Fit,
+    *,
+    no_lockdown: bool = False,
+    shift: float = 0,
+    lift: DateLike | None = None,
+    values: Mapping[str, float] | None = None,
+    covariates: CovariateSource | None = None,
+) -> Counterfactual:
+    """Rerun a fit's window under a scenario; by default, no lockdown.
+
+    `shift` moves the lockdown by days, negative for earlier. From the date `lift`, transmission is back at its level
+    before the lockdown. `values` replaces parameters, and `covariates` is a file or table with another path.
+    """
+    fit.require_fitted()
+    scenario, assumptions = _scenario(fit, no_lockdown, shift, lift, dict(values or {}), covariates)
+    seen, totals, days = fit.observations, [], []
+    for index in fit.chunks():
+        drawn = fit.predict(index, draws(fit, index), scenario)
+        fitted, other = (per_report(fit, index, daily).sum(axis=-1) for daily in (drawn.cases, drawn.scenario_cases))
+        sums = {"fitted_cases": fitted, "scenario_cases": other, "cases_averted": other - fitted}
+        totals.append(pd.DataFrame(_columns(sums), index=index))
+        day = np.arange(seen.days + 1)[None, :]
+        row, day = np.nonzero((day > 0) & (day <= np.asarray(seen.regions.last_day)[index, None]))
+        curves = _columns({"fitted": drawn.cases, "scenario": drawn.scenario_cases})
+        days.append(fit.dated(index[row], day).assign(**{name: curve[row, day] for name, curve in curves.items()}))
+    summary = pd.DataFrame({"region": fit.panel.regions, "status": fit.status}).join(pd.concat(totals))
+    lost = summary.loc[fit.fitted_rows, "cases_averted"].isna()
+    summary.loc[lost.index[lost], "status"] = "the scenario has no finite solution"
+    return Counterfactual(fit.labelled(summary), fit.labelled(pd.concat(days, ignore_index=True)), assumptions)
+
+
+def _columns(draws_by_name: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key: part for name, x in draws_by_name.items() for key, part in Interval.of(x).columns(name).items()}
+
+
+def _scenario(
+    fit: Fit,
+    no_lockdown: bool,
+    shift: float,
+    lift: DateLike | None,
+    values: dict[str, float],
+    covariates: CovariateSource | None,
+) -> tuple[Scenario, list[str]]:
+    if no_lockdown and (shift or lift is not None):
+        raise InputError("A lockdown that never happens cannot be moved or lifted. Ask for one or the other.")
+    if not np.isfinite(shift):
+        raise InputError(f"The shift cannot be {shift}. Give a number of days.")
+    no_lockdown = no_lockdown or not (shift or lift is not None or values or covariates is not None)
+    scenario, count, said = fit.scenario(no_lockdown), len(fit.status), []
+    before = (
+        "its level before the lockdown"
+        if fit.model.transmission.has_levels
+        else "its mean over the week before the lockdown (the first week, where there is no date)"
+    )
+    if no_lockdown:
+        said.append(f"No lockdown: transmission stays at {before}.")
+    if shift:
+        scenario = with_fields(scenario, delay=np.full(count, float(shift)))
+        said.append(
+            f"Every change in transmission comes {abs(shift):g} days {'later' if shift > 0 else 'earlier'}, and is as "
+            "large. The state on each region's first day stays as fitted, so nothing moves to before it."
+        )
+    if (day := parse_day(lift, "lift")) is not None:
+        lifted = (day - fit.observations.day_zero.astype(int)).astype(float)
+        if (lifted >= fit.observations.regions.last_day)[fit.fitted_rows].all():
+            raise InputError(f"The lifting date, {lift}, is not before the end of the data. Give an earlier one.")
+        scenario = with_fields(scenario, lifted=lifted)
+        said.append(f"From {np.datetime64(day, 'D')}, transmission is back at {before}.")
+    if values:
+        if not all(isinstance(value, int | float) for value in values.values()):
+            raise InputError(f"A scenario's values must be plain numbers, which these are not: {values}.")
+        check_ranges(with_values(fit.model, values))
+        scenario = with_fields(scenario, values={name: np.full(count, float(x)) for name, x in values.items()})
+        listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+        said.append(f"In every region {listed}. The other parameters keep their fitted values.")
+    if covariates is not None:
+        paths = _other_paths(fit, covariates)
+        scenario = with_fields(scenario, covariates=paths)
+        said.append(f"{', '.join(paths)} follow the new path where it has values, and act on β as fitted.")
+    said += [
+        "All of the fitted change in transmission is credited to the lockdown, none to what people did unprompted.",
+        "Nobody reacts to a larger or smaller epidemic, and the same share of infections is detected.",
+        "Cases averted are the scenario's reported cases less the fitted ones, within each region's window: "
+        "negative if the scenario has fewer. The interval covers the parameters, not these assumptions.",
+    ]
+    if not fit.model.depletes or (np.asarray(fit.observations.regions.population) == ENDLESS_POPULATION).any():
+        said.append("Without a population to use up, growth never slows, so a large scenario is overstated.")
+    return scenario, said + [f"{fit.model.caveat[:1].upper()}{fit.model.caveat[1:]}."] * bool(fit.model.caveat)
+
+
+def _other_paths(fit: Fit, source: CovariateSource) -> dict[str, np.ndarray]:
+    if not fit.model.covariates:
+        raise InputError("This fit's model reads no covariates, so another path changes nothing. Fit delay-mobility.")
+    counts = fit.panel.to_frame()[["region", "date", "cumulative_cases"]]
+    other, seen = read_cases(counts, covariates=source), fit.observations
+    rows = pd.Index(other.regions).get_indexer(pd.Index(fit.panel.regions))[:, None]
+    dates = seen.day_zero[:, None] + np.arange(seen.days + 1)[None, :]
+    columns = other.dates.get_indexer(pd.DatetimeIndex(dates.ravel())).reshape(dates.shape)
+    paths = {}
+    for name in fit.model.covariates:
+        if name in other.covariates:
+            new = np.where((rows >= 0) & (columns >= 0), other.covariates[name][rows, columns], np.nan)
+            if np.isfinite(new).any():
+                paths[name] = np.where(np.isfinite(new), new, seen.regions.covariates[name])
+    if not paths:
+        raise InputError(
+            f"The new path has no values of {', '.join(fit.model.covariates)} for these regions and days. Give a "
+            "table with the columns region, date and that covariate."
+        )
+    return paths

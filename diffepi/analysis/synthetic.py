@@ -1,0 +1,64 @@
+"""Epidemics simulated from known parameters, for the demo and for checking intervals."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..data.panel import Panel
+from ..fitting.layout import Layout, Prior
+from ..fitting.losses import NegativeBinomial
+from ..models.region import Region
+from ..models.seiqr import SEIQR
+from ..models.simulation import reproduction_numbers, simulate
+
+_DAYS = 60
+_CANDIDATES_A_REGION = 6
+_CASES = (2e3, 3e5)
+_R_BEFORE = (1.5, 7.0)
+
+
+def simulated_lockdowns(regions: int = 22, seed: int = 0) -> tuple[Panel, pd.DataFrame]:
+    """Noisy counts from the default model, and each region's true `r_before` and `r_after`.
+
+    Parameters are drawn from the priors, and kept if the outbreak is as large as a real one that was worth a
+    lockdown. Windows differ, and 3% of the days are missing.
+    """
+    random, count = np.random.default_rng(seed), _CANDIDATES_A_REGION * regions + 50
+    tree = (SEIQR(), NegativeBinomial())
+    candidates = Region(
+        population=np.round(10 ** random.uniform(6.5, 8, count), -3),
+        lockdown=random.integers(12, 25, count).astype(float),
+        last_day=random.integers(45, _DAYS + 1, count).astype(float),
+        weekday=np.zeros(count),
+        covariates={},
+    )
+    layout, prior = Layout.of(tree), Prior.of(tree, candidates)
+    x = np.clip(prior.centre + prior.width * random.normal(size=np.shape(prior.centre)), prior.low, prior.high)
+
+    def run(x: jax.Array, region: Region) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+        model, loss = layout.decode(tree, x, region)
+        run = simulate(model, _DAYS, population=region.population, lockdown=region.lockdown)
+        return run.cases[1:], loss.dispersion, reproduction_numbers(model, lockdown=region.lockdown)
+
+    with jax.enable_x64(True):
+        expected, dispersion, truth = jax.device_get(jax.jit(jax.vmap(run))(x, candidates))
+    within = np.arange(1, _DAYS + 1)[None, :] <= np.asarray(candidates.last_day)[:, None]
+    total, r_before = (expected * within).sum(axis=1), truth["r_before"]
+    plausible = (_CASES[0] < total) & (total < _CASES[1]) & (_R_BEFORE[0] < r_before) & (r_before < _R_BEFORE[1])
+    kept = np.argsort(~plausible, kind="stable")[:regions]
+
+    k = dispersion[kept, None]
+    cases = random.poisson(random.gamma(k, expected[kept] / k)).astype(float)
+    cases[~within[kept] | (random.random(cases.shape) < 0.03)] = np.nan
+    names = [f"Simulated {number + 1:0{len(str(regions))}}" for number in range(regions)]
+    day_zero = np.datetime64("2020-03-02")
+    panel = Panel.from_daily(
+        names,
+        day_zero + np.arange(1, _DAYS + 1),
+        cases,
+        population=np.asarray(candidates.population)[kept],
+        lockdown=day_zero + np.asarray(candidates.lockdown)[kept].astype(int),
+        simulated=True,
+    )
+    true = {f"{name}_true": truth[name][kept] for name in ("r_before", "r_after")}
+    return panel, pd.DataFrame({"region": names, **true})

@@ -1,0 +1,102 @@
+"""Cross-validation, by held-out regions or by held-out final weeks."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from ..data.panel import Panel
+from ..errors import InputError
+from ..fitting.batches import Points, evaluate
+from ..fitting.fit import fit
+from ..fitting.joint import is_joint
+from ..fitting.laplace import draws
+from ..fitting.layout import Layout
+from ..fitting.losses import as_loss
+from ..fitting.observations import observe
+from ..fitting.problem import Row, take
+from ..fitting.result import Fit
+from ..fitting.solution import Index, rows_of
+from ..models.model import Model
+from ..models.parameters import with_fields
+
+
+def cross_validate(
+    model: Model,
+    panel: Panel,
+    by: Literal["regions", "weeks"] = "regions",
+    *,
+    folds: int = 5,
+    weeks: int = 2,
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score a model on data that did not train it. A row for each region; lower is better. `options` go to `fit`.
+
+    By "regions", what regions share is learned without a fold, and only their own parameters are then fitted to its
+    regions. By "weeks", each region's last `weeks` are predicted from the days before and the real covariates.
+    `score` is the negative log-likelihood a report, and `error` the mean of |log(observed / expected)|.
+    """
+    options |= {"seed": seed}
+    if by == "weeks" and weeks >= 1:
+        return _by_weeks(model, panel, weeks, options)
+    if by != "regions" or not 2 <= folds <= len(panel.regions):
+        raise InputError(
+            f"Cannot cross-validate by={by!r} with folds={folds} and weeks={weeks}. Give by='regions' with 2 to "
+            f"{len(panel.regions)} folds, or by='weeks' with at least 1 week."
+        )
+    regions, tables = np.array(panel.regions), []
+    fold_of = np.random.default_rng(seed).permutation(len(regions)) % folds
+    joint = is_joint(Layout.of(model))
+    for held_out in (fold_of == fold for fold in range(folds)) if joint else [fold_of >= 0]:
+        learned = fit(model, panel.select(regions[~held_out]), **options).best_model() if joint else model
+        result = fit(learned, panel.select(regions[held_out]), **options)
+        scores = [_score(result, index, result.optimum.x[index, None], result.rows) for index in result.chunks()]
+        tables.append(_table(result, scores).assign(fold=fold_of[held_out]))
+    return pd.concat(tables).set_index("region").loc[regions].reset_index()
+
+
+def _by_weeks(model: Model, panel: Panel, weeks: int, options: dict[str, Any]) -> pd.DataFrame:
+    whole = observe(panel, model, as_loss(options.get("loss") or model.default_loss))
+    ends = whole.day_zero + np.asarray(whole.regions.last_day).astype(int) - 7 * weeks
+    too_short = ends <= whole.day_zero
+    if too_short.all():
+        raise InputError(f"No region has more than {weeks} weeks of data. Hold out fewer weeks.")
+    # A region with nothing to train on keeps its first day, and so gets a status.
+    ends = np.maximum(ends, panel.dates[np.isfinite(panel.cumulative_cases).argmax(axis=1)].to_numpy("datetime64[D]"))
+    result = fit(
+        model,
+        Panel.concat(panel.select(r).between(end=end) for r, end in zip(panel.regions, ends, strict=True)),
+        **options,
+    )
+    trained_to = np.asarray(result.observations.regions.last_day)
+    later = np.arange(whole.days + 1)[None, :] > trained_to[:, None]
+    rows = rows_of(result.model, result.loss, whole)
+    rows = with_fields(
+        rows,
+        region=with_fields(rows.region, last_day=trained_to),
+        reports=with_fields(rows.reports, counted=rows.reports.counted & later),
+    )
+    return _table(result, [_score(result, index, draws(result, index), rows) for index in result.chunks(whole.days)])
+
+
+def _score(result: Fit, index: Index, x: Points, rows: Row) -> pd.DataFrame:
+    """The likelihood is averaged over the points, of which the first is the optimum."""
+    rows = take(rows, index)
+    at_points = evaluate(result.engine, result.problem, x, rows, result.optimum.steps_per_day[index])
+    log_likelihood = np.nan_to_num(-at_points.negative_log_likelihood, nan=-np.inf)
+    reports = rows.reports.counted.sum(axis=1)
+    errors = np.abs(np.log(rows.reports.observed + 1) - np.logaddexp(at_points.log_expected[:, 0], 0))
+    per_report = np.where(reports > 0, reports, np.nan)
+    columns = {
+        "reports": reports,
+        "score": -scipy.special.logsumexp(log_likelihood, axis=1, b=1 / x.shape[1]) / per_report,
+        "error": np.sum(errors, axis=1, where=rows.reports.counted) / per_report,
+    }
+    return pd.DataFrame(columns, index=index)
+
+
+def _table(result: Fit, scores: list[pd.DataFrame]) -> pd.DataFrame:
+    table = pd.DataFrame({"region": result.panel.regions, "status": result.status})
+    return table.join(pd.concat(scores or [pd.DataFrame(columns=["reports", "score", "error"], dtype=float)]))

@@ -1,0 +1,67 @@
+"""`diffepi backtest`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from ..errors import InputError
+from .options import reads_cases, say
+from .running import (
+    LossName,
+    Seed,
+    Settings,
+    Use,
+    exit_if_failed,
+    model_and_loss,
+    option,
+    progress_bar,
+    use_compilation_cache,
+)
+
+if TYPE_CHECKING:
+    from ..data.panel import Panel
+
+
+@reads_cases
+def backtest(
+    panel: "Panel",
+    out: Annotated[Path, option("DIR", "Where the forecasts and scores go.")],
+    first_origin: Annotated[str, option("DATE", "The last day of data for the first forecast.")],
+    last_origin: Annotated[str, option("DATE", "Origins are 7 days apart, up to this day.")],
+    weeks: Annotated[int, option("N", "Weeks to forecast from each origin.")],
+    model: Annotated[str | None, option("NAME", "renewal-forecast by default.")] = None,
+    window: Annotated[int | None, option("DAYS", "Days of data to fit before each origin.")] = None,
+    use: Use = None,
+    settings: Settings = None,
+    loss: LossName = None,
+    seed: Seed = 0,
+) -> None:
+    """Forecast weekly cases from rolling origins, and score them against a flat baseline."""
+    from ..analysis import backtest as library
+    from ..data.writing import check_writable, csv_text, write_files
+    from ..report.analyses import backtest_html
+
+    check_writable(out)
+    if (out / "fit.json").exists():
+        raise InputError(f"{out} holds a fit, whose summary and report would be lost. Choose another folder.")
+    use_compilation_cache()
+    chosen, chosen_loss = model_and_loss(model or library.DEFAULT_MODEL, use, settings, loss)
+    options = {
+        "model": chosen,
+        "loss": chosen_loss,
+        "seed": seed,
+        "window": library.WINDOW if window is None else window,
+    }
+    with progress_bar() as progress:
+        found = library.backtest(panel, first_origin, last_origin, weeks, progress=progress, **options)
+    tables = {f"{name}.csv": csv_text(table) for name, table in found._asdict().items()}
+    write_files(out, tables | {"report.html": backtest_html(found)})
+
+    print("The median region's score relative to the flat baseline (lower is better), and its coverage:")
+    overall = found.summary.groupby("weeks_ahead")[["relative_wis", "coverage_50", "coverage_95"]].median()
+    print(overall.reset_index().to_string(index=False, float_format="{:.2f}".format, na_rep="-"), flush=True)
+    first_week = found.scores[found.scores["weeks_ahead"] == 1]
+    for why, count in first_week["status"].value_counts().drop("ok", errors="ignore").items():
+        say(f"warning: the baseline stands in for {count} of {len(first_week)} fits: {why}")
+    say(f"Wrote {', '.join(tables)} and report.html to {out}.")
+    ever_fitted = set(first_week.loc[first_week["status"] == "ok", "region"])
+    exit_if_failed(panel.regions, ["ok" if r in ever_fitted else "no fit at any origin" for r in panel.regions])

@@ -1,0 +1,116 @@
+"""`diffepi fit` and `diffepi demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from ..errors import InputError
+from .options import reads_cases, say
+from .running import (
+    LossName,
+    Seed,
+    Settings,
+    Use,
+    exit_if_failed,
+    model_and_loss,
+    option,
+    progress_bar,
+    use_compilation_cache,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from ..data.panel import Panel
+    from ..fitting.losses import Loss
+    from ..models.model import Model
+
+_CHECKPOINTS = ".unfinished"
+
+
+@reads_cases
+def fit(
+    panel: "Panel",
+    out: Annotated[Path, option("DIR", "Where the results go. After a kill, the same command resumes.")],
+    model: Annotated[str, option("NAME", "seiqr by default. `diffepi models` lists them all.")] = "seiqr",
+    use: Use = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+    loss: LossName = None,
+    smoothing: Annotated[int, option("DAYS", "Fit centred means over this many days, with log-squares.")] = 1,
+    intervals: Annotated[str, option("METHOD", "laplace (the default), bootstrap or nuts.")] = "laplace",
+    starts: Annotated[int | None, option("N", "Starting points for each region.")] = None,
+    device: Annotated[str | None, option("KIND", "cpu or gpu; by default what JAX prefers.")] = None,
+    precision: Annotated[str, option("TYPE", "float64 (the default) or float32.")] = "float64",
+    hosts: Annotated[
+        str | None, option("auto|ADDRESS,COUNT,INDEX", "Share the work between processes; auto under Slurm.")
+    ] = None,
+) -> None:
+    """Fit a model to every region: R before and after lockdown, fitted curves and the counterfactual."""
+    if hosts:
+        _join_hosts(hosts)
+    options = {"seed": seed, "intervals": intervals, "starts": starts, "device": device, "precision": precision}
+    _fit_and_write(*model_and_loss(model, use, settings, loss, smoothing), panel, out, None, options)
+
+
+def demo(
+    out: Annotated[Path, option("DIR", "Where the results go; diffepi-demo by default.")] = Path("diffepi-demo"),
+    simulated: Annotated[
+        bool, option(None, "Use simulated counts even if the real ones are here.", "--simulated")
+    ] = False,
+    seed: Seed = 0,
+) -> None:
+    """Fit 22 regions: simulated ones, or the real ones once `diffepi data fetch` has run."""
+    import pandas as pd
+
+    from ..analysis.synthetic import simulated_lockdowns
+    from ..data.public import has_lockdown22, lockdown22
+
+    use_compilation_cache()
+    if has_lockdown22() and not simulated:
+        say("Data: the real counts of 22 regions in early 2020. Add --simulated for counts with a known truth.")
+        panel = lockdown22()
+        truth = pd.DataFrame({"region": panel.regions}).reindex(columns=["region", "r_before_true", "r_after_true"])
+    else:
+        say("Data: simulated counts, from known parameters. After `diffepi data fetch`, the demo uses real ones.")
+        panel, truth = simulated_lockdowns(22, abs(seed))
+    _fit_and_write(*model_and_loss("seiqr", None, None, None), panel, out, truth, {"seed": seed})
+
+
+def _fit_and_write(
+    model: "Model", loss: "Loss", panel: "Panel", out: Path, truth: "pd.DataFrame | None", options: dict[str, Any]
+) -> None:
+    import jax
+
+    from ..data.writing import check_writable
+    from ..fitting import checkpoints
+    from ..fitting.fit import fit
+    from ..report.results import result_files, write_result_files
+    from .table import print_fit
+
+    check_writable(out)
+    use_compilation_cache()
+    with progress_bar() as progress:
+        result = fit(model, panel, loss=loss, checkpoint=out / _CHECKPOINTS, progress=progress, **options)
+        files = result_files(result, truth)  # every host takes part in computing these
+    if jax.process_index() == 0:
+        write_result_files(out, files)
+        checkpoints.forget(out / _CHECKPOINTS)
+        print_fit(result, truth)
+        say(f"Wrote {', '.join(files)} to {out}. Open {out / 'report.html'} in a browser.")
+    exit_if_failed(panel.regions, result.status)
+
+
+def _join_hosts(hosts: str) -> None:
+    import jax
+
+    try:
+        if hosts == "auto":
+            jax.distributed.initialize()
+        else:
+            address, count, index = hosts.split(",")
+            jax.distributed.initialize(address, int(count), int(index), coordinator_bind_address=address)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"--hosts {hosts}: {error}. Give auto under Slurm, or the first host's ADDRESS:PORT, the number of "
+            "processes and this one's index, as in node1:9000,4,0."
+        ) from None

@@ -1,0 +1,81 @@
+"""`diffepi simulate` and `diffepi models`."""
+
+import inspect
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import InputError
+from .options import print_csv, say
+from .running import Settings, Use, covariate_names, option, parse_settings, use_compilation_cache
+
+
+def simulate(
+    name: Annotated[str, typer.Argument(metavar="MODEL", help="`diffepi models` lists them.")],
+    days: Annotated[int, option("N", "Run from day 0 to this day.")],
+    settings: Settings = None,
+    use: Use = None,
+    cases: Annotated[bool, option(None, "Add a column of expected new cases.", "--cases")] = False,
+    steps_per_day: Annotated[int, option("N", "Solver steps a day; 8 by default.")] = 8,
+) -> None:
+    """Run a model and print its compartments by day.
+
+    --set also takes population, lockdown (a day; without one, there is none), and a covariate's value or values.
+    """
+    import numpy as np
+    import pandas as pd
+
+    from ..models import simulation
+    from ..models.named import named_model
+
+    use_compilation_cache()
+    values = parse_settings(settings)
+    facts: dict[str, Any] = {
+        key: _numbers(key, values.pop(key), 0) for key in ("population", "lockdown") if key in values
+    }
+    model = named_model(name, covariate_names(use))
+    model = model.set(**{key: values.pop(key) for key in ("transmission", "imports") if key in values})
+    covariates = {key: _numbers(key, values.pop(key, 1.0), 1) for key in model.covariates}
+    model = model.set(**values)
+    run = simulation.simulate(model, days, covariates=covariates, steps_per_day=steps_per_day, **facts)
+    numbers = simulation.reproduction_numbers(model, days, lockdown=facts.get("lockdown"), covariates=covariates)
+
+    changes = "lockdown" in facts or bool({"ramp_start", "ramp_midpoint", "switch_day"} & set(values))
+    changes = changes or not model.transmission.has_levels
+    say(f"R0: {numbers['r_before']:.4g}" + f" before, {numbers['r_after']:.4g} after" * changes)
+    if "r_nominal_before" in numbers:
+        say(f"Nominal R0, which leaves out transmission before onset: {numbers['r_nominal_before']:.4g}")
+    if not changes and {"beta_ratio", "beta_after", "ramp_length"} & set(values):
+        say("warning: this run has no lockdown, so transmission never changes. Add --set lockdown=DAY.")
+
+    table = pd.DataFrame({"day": np.arange(days + 1)})
+    for compartment in run.names:
+        people = np.asarray(run[compartment])
+        groups = [f"{compartment}_{group}" for group in model.strata.names] if people.ndim > 1 else [compartment]  # pyright: ignore[reportAttributeAccessIssue]
+        table[groups] = people.reshape(days + 1, -1)
+    if cases or len(run.names) == 1:
+        table["new_cases"] = np.where(table["day"] > 0, run.cases, np.nan)
+    print_csv(table)
+
+
+def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None, use: Use = None) -> None:
+    """List the models, or one model's parameters and priors as --set would give them."""
+    from ..fitting.losses import as_loss
+    from ..models.named import SUMMARIES, named_model
+    from ..models.parameters import slots
+
+    if name is None:
+        for known, summary in SUMMARIES.items():
+            print(f"{known:20} {summary}")
+        return
+    model = named_model(name, covariate_names(use))
+    print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n\nLoss: {model.default_loss}\n")
+    for key, slot in slots((model, as_loss(model.default_loss))).items():
+        print(f"{key}={slot.value!r}")
+
+
+def _numbers(name: str, value: Any, most_axes: int) -> Any:
+    values = value if isinstance(value, list | tuple) and most_axes else [value]
+    if not all(isinstance(number, int | float) for number in values):
+        raise InputError(f"--set {name} cannot be {value!r}. Give a number{', or a list of them' * most_axes}.")
+    return value

@@ -1,0 +1,84 @@
+"""The commands that work on saved fits: `compare`, `counterfactual`, `forecast` and `profile`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import print_csv, say
+from .running import Extras, FitFolder, Settings, exit_if_failed, open_fit, option, parse_settings
+
+
+def compare(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Fits of the same data.")],
+    by_region: Annotated[bool, option(None, "A row for each region too.", "--by-region")] = False,
+) -> None:
+    """Print AIC and BIC for fits of the same data, best first."""
+    from ..analysis.comparison import compare
+
+    fits = {str(folder): open_fit(folder) for folder in folders}
+    print_csv(compare(fits, by_region))
+    for folder, result in fits.items():
+        if left_out := len(result.status) - len(result.fitted_rows):
+            say(f"warning: {left_out} regions failed in {folder}, and are left out of every total")
+
+
+def counterfactual(
+    folder: FitFolder,
+    no_lockdown: Annotated[bool, option(None, "The scenario when no other is given.", "--no-lockdown")] = False,
+    shift: Annotated[float, option("DAYS", "Move the lockdown: -7 is a week earlier.")] = 0,
+    lift: Annotated[str | None, option("DATE", "End the lockdown on this day.")] = None,
+    settings: Settings = None,
+    covariates: Annotated[Path | None, option("FILE", "Another path of mobility or the like.")] = None,
+    out: Extras = None,
+) -> None:
+    """Print each region's cases under a scenario, and the cases averted, with intervals."""
+    from ..analysis.counterfactual import counterfactual
+    from ..data.writing import csv_text, write_files
+    from ..report.analyses import counterfactual_html
+
+    result, values = open_fit(folder), parse_settings(settings)
+    found = counterfactual(
+        result, no_lockdown=no_lockdown, shift=shift, lift=lift, values=values, covariates=covariates
+    )
+    say("\n- ".join(["Assumptions:", *found.assumptions]))
+    if out:
+        files = {"counterfactual.csv": csv_text(found.summary), "counterfactual_daily.csv": csv_text(found.daily)}
+        write_files(out, files | {"counterfactual.html": counterfactual_html(result, found)})
+    print_csv(found.summary)
+    exit_if_failed(result.panel.regions, list(found.summary["status"]))
+
+
+def forecast(
+    folder: FitFolder, days: Annotated[int, option("N", "How far past each region's last report.")], out: Extras = None
+) -> None:
+    """Print daily and weekly quantiles of future reports."""
+    from ..analysis.forecast import assumptions, forecast
+    from ..data.writing import csv_text, write_files
+    from ..report.analyses import forecast_html
+
+    result = open_fit(folder)
+    table = forecast(result, days)
+    say("\n- ".join(["Assumptions:", *assumptions(result)]))
+    if out:
+        write_files(
+            out, {"forecast.csv": csv_text(table), "forecast.html": forecast_html(result, table, assumptions(result))}
+        )
+    print_csv(table)
+    exit_if_failed(result.panel.regions, result.status)
+
+
+def profile(
+    folder: FitFolder,
+    name: Annotated[
+        str, typer.Argument(metavar="[NAME]", help="A free parameter, or r_before, r_after...")
+    ] = "r_before",
+    points: Annotated[int, option("N", "Values to try; 15 by default.")] = 15,
+    priors: Annotated[bool, option(None, "Without them, the profile shows what the data alone say.")] = True,
+) -> None:
+    """Print the profile likelihood of one quantity. Values with a deviance under 3.84 form a 95% interval."""
+    from ..analysis.profile import profile
+
+    result = open_fit(folder)
+    print_csv(profile(result, name, points=points, priors=priors))
+    exit_if_failed(result.panel.regions, result.status)
