@@ -3,14 +3,13 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from ..errors import InputError
+from .findings import check_folder, exit_if_failed
 from .options import reads_cases, say
 from .running import (
     LossName,
     Seed,
     Settings,
     Use,
-    exit_if_failed,
     model_and_loss,
     option,
     progress_bar,
@@ -37,12 +36,10 @@ def backtest(
 ) -> None:
     """Forecast weekly cases from rolling origins, and score them against a flat baseline."""
     from ..analysis import backtest as library
-    from ..data.writing import check_writable, csv_text, write_files
+    from ..data.writing import csv_text, write_files
     from ..report.analyses import backtest_html
 
-    check_writable(out)
-    if (out / "fit.json").exists():
-        raise InputError(f"{out} holds a fit, whose summary and report would be lost. Choose another folder.")
+    check_folder(out, "forecasts.csv")
     use_compilation_cache()
     chosen, chosen_loss = model_and_loss(model or library.DEFAULT_MODEL, use, settings, loss)
     options = {
@@ -64,4 +61,4 @@ def backtest(
         say(f"warning: the baseline stands in for {count} of {len(first_week)} fits: {why}")
     say(f"Wrote {', '.join(tables)} and report.html to {out}.")
     ever_fitted = set(first_week.loc[first_week["status"] == "ok", "region"])
-    exit_if_failed(panel.regions, ["ok" if r in ever_fitted else "no fit at any origin" for r in panel.regions])
+    exit_if_failed((region, "no fit at any origin") for region in panel.regions if region not in ever_fitted)

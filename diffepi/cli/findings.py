@@ -1,5 +1,6 @@
-"""What `rt` and `lag` share: a folder of their own, and notes and failed regions on standard error."""
+"""Where a command's findings go: a folder of their own, and failed regions on standard error."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,12 +36,15 @@ def save(out: Path, table_name: str, table: "pd.DataFrame", page: str) -> None:
 def print_findings(table: "pd.DataFrame") -> None:
     for note in table.attrs["notes"]:
         say(f"note: {note}")
+
+
+def exit_if_failed(statuses: Iterable[tuple[str, str]]) -> None:
+    """Name the regions whose status is not "ok", and then exit with 1."""
     by_reason: dict[str, list[str]] = {}
-    for region, reason in table.attrs["failures"].items():
-        by_reason.setdefault(reason, []).append(region)
+    for region, status in statuses:
+        if status != "ok":
+            by_reason.setdefault(status, []).append(region)
     for reason, regions in by_reason.items():
         say(f"failed: {'; '.join(regions)}: {reason}")
-
-
-def exit_status(table: "pd.DataFrame") -> typer.Exit:
-    return typer.Exit(1 if table.attrs["failures"] else 0)
+    if by_reason:
+        raise typer.Exit(1)

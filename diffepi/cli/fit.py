@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from ..errors import InputError
+from .findings import exit_if_failed
 from .options import reads_cases, say
 from .running import (
     LossName,
     Seed,
     Settings,
     Use,
-    exit_if_failed,
     model_and_loss,
     option,
     progress_bar,
@@ -97,7 +97,7 @@ def _fit_and_write(
         checkpoints.forget(out / _CHECKPOINTS)
         print_fit(result, truth)
         say(f"Wrote {', '.join(files)} to {out}. Open {out / 'report.html'} in a browser.")
-    exit_if_failed(panel.regions, result.status)
+    exit_if_failed(zip(panel.regions, result.status, strict=True))
 
 
 def _join_hosts(hosts: str) -> None:

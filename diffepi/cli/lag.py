@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from diffepi.cli.findings import check_folder, exit_status, print_findings, save
+from diffepi.cli.findings import check_folder, exit_if_failed, print_findings, save
 from diffepi.cli.options import print_csv, reads_cases
 
 if TYPE_CHECKING:
@@ -38,4 +38,4 @@ def lag(
 
         save(out, "lags.csv", table, lag_html(table, use, panel))
     print_csv(table.loc[table["best"]].drop(columns="best"))
-    raise exit_status(table)
+    exit_if_failed(table.attrs["failures"].items())

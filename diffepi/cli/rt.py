@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from diffepi.cli.findings import check_folder, exit_status, print_findings, save
+from diffepi.cli.findings import check_folder, exit_if_failed, print_findings, save
 from diffepi.cli.options import print_csv, reads_cases
 from diffepi.errors import InputError
 
@@ -70,7 +70,7 @@ def rt(
         from diffepi.report.scans import rt_html
 
         save(out, "rt.csv", table, rt_html(table, method, panel))
-    raise exit_status(table)
+    exit_if_failed(table.attrs["failures"].items())
 
 
 def _numbers(option: str, text: str | None, example: str) -> Any:

@@ -101,19 +101,6 @@ def open_fit(folder: Path) -> "Fit":
     return result
 
 
-def exit_if_failed(regions: Sequence[str], status: Sequence[str]) -> None:
-    from ..data.notes import listing
-
-    failed: dict[str, list[str]] = {}
-    for region, why in zip(regions, status, strict=True):
-        if why != "ok":
-            failed.setdefault(why, []).append(region)
-    for why, names in failed.items():
-        say(f"failed: {listing(names)}: {why}")
-    if failed:
-        raise typer.Exit(1)
-
-
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
     """A bar for each stage on a terminal, and a line for each tenth in a log."""

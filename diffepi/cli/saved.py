@@ -5,8 +5,9 @@ from typing import Annotated
 
 import typer
 
+from .findings import exit_if_failed
 from .options import print_csv, say
-from .running import Extras, FitFolder, Settings, exit_if_failed, open_fit, option, parse_settings
+from .running import Extras, FitFolder, Settings, open_fit, option, parse_settings
 
 
 def compare(
@@ -46,7 +47,7 @@ def counterfactual(
         files = {"counterfactual.csv": csv_text(found.summary), "counterfactual_daily.csv": csv_text(found.daily)}
         write_files(out, files | {"counterfactual.html": counterfactual_html(result, found)})
     print_csv(found.summary)
-    exit_if_failed(result.panel.regions, list(found.summary["status"]))
+    exit_if_failed(zip(result.panel.regions, list(found.summary["status"]), strict=True))
 
 
 def forecast(
@@ -65,7 +66,7 @@ def forecast(
             out, {"forecast.csv": csv_text(table), "forecast.html": forecast_html(result, table, assumptions(result))}
         )
     print_csv(table)
-    exit_if_failed(result.panel.regions, result.status)
+    exit_if_failed(zip(result.panel.regions, result.status, strict=True))
 
 
 def profile(
@@ -81,4 +82,4 @@ def profile(
 
     result = open_fit(folder)
     print_csv(profile(result, name, points=points, priors=priors))
-    exit_if_failed(result.panel.regions, result.status)
+    exit_if_failed(zip(result.panel.regions, result.status, strict=True))

@@ -51,7 +51,7 @@ def fit(
 
     - `loss`: a `Loss` or its name; by default the model's own.
     - `intervals`: "laplace", "bootstrap" or "nuts".
-    - `starts`: for each region; by default 8 to 64, by how little the priors say.
+    - `starts`: for each region; by default 4 to 64, by how little the priors say.
     - `optimizer`: any optax optimiser. It takes `optimizer_steps` from each start, in units of the priors' widths,
       and trains networks. Levenberg-Marquardt then finishes.
     - `device`: "cpu", "gpu" or a list of JAX devices; by default all of them, on all hosts.

@@ -72,7 +72,7 @@ def default_starts(tree: object) -> int:
     """More for parameters that no prior guides, and for dates, since those make local minima."""
     scalars = [slot.value for slot in free_slots(tree).values() if np.ndim(slot.value.value) == 0]
     unguided = sum(free.spread is None or free.origin == "lockdown" for free in scalars)
-    return int(np.clip(len(scalars) + 4 * unguided, 8, 64))
+    return int(np.clip(len(scalars) + 4 * unguided, 4, 64))
 
 
 def starting_points(search: Search, layout: Layout, rows: Row) -> Points:
