@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import typer
 
-from ..errors import InputError
 from .options import print_csv, say
 from .running import Settings, Use, covariate_names, option, parse_settings, use_compilation_cache
 
@@ -30,12 +29,10 @@ def simulate(
 
     use_compilation_cache()
     values = parse_settings(settings)
-    facts: dict[str, Any] = {
-        key: _numbers(key, values.pop(key), 0) for key in ("population", "lockdown") if key in values
-    }
+    facts: dict[str, Any] = {key: values.pop(key) for key in ("population", "lockdown") if key in values}
     model = named_model(name, covariate_names(use))
     model = model.set(**{key: values.pop(key) for key in ("transmission", "imports") if key in values})
-    covariates = {key: _numbers(key, values.pop(key, 1.0), 1) for key in model.covariates}
+    covariates = {key: values.pop(key, 1.0) for key in model.covariates}
     model = model.set(**values)
     run = simulation.simulate(model, days, covariates=covariates, steps_per_day=steps_per_day, **facts)
     numbers = simulation.reproduction_numbers(model, days, lockdown=facts.get("lockdown"), covariates=covariates)
@@ -49,10 +46,10 @@ def simulate(
         say("warning: this run has no lockdown, so transmission never changes. Add --set lockdown=DAY.")
 
     table = pd.DataFrame({"day": np.arange(days + 1)})
+    strata = getattr(model, "strata", None)
     for compartment in run.names:
-        people = np.asarray(run[compartment])
-        groups = [f"{compartment}_{group}" for group in model.strata.names] if people.ndim > 1 else [compartment]  # pyright: ignore[reportAttributeAccessIssue]
-        table[groups] = people.reshape(days + 1, -1)
+        columns = [f"{compartment}_{group}" for group in strata.names] if strata else [compartment]
+        table[columns] = np.reshape(run[compartment], (days + 1, -1))
     if cases or len(run.names) == 1:
         table["new_cases"] = np.where(table["day"] > 0, run.cases, np.nan)
     print_csv(table)
@@ -72,10 +69,3 @@ def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None
     print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n\nLoss: {model.default_loss}\n")
     for key, slot in slots((model, as_loss(model.default_loss))).items():
         print(f"{key}={slot.value!r}")
-
-
-def _numbers(name: str, value: Any, most_axes: int) -> Any:
-    values = value if isinstance(value, list | tuple) and most_axes else [value]
-    if not all(isinstance(number, int | float) for number in values):
-        raise InputError(f"--set {name} cannot be {value!r}. Give a number{', or a list of them' * most_axes}.")
-    return value

@@ -5,13 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..models.scenario import Scenario
 from .engine import Engine
 from .problem import Evaluation, Prediction, Problem, Row, take
 
 Points = Float[np.ndarray, "regions points columns"]
+Reports = Float[np.ndarray, "regions points days"]
 Steps = Int[np.ndarray, " regions"]
 
 _BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
@@ -19,6 +20,11 @@ _BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
 
 def evaluate(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, strict: bool = False) -> Evaluation:
     return _at_points(engine, _evaluate, problem, x, (rows,), steps, strict)
+
+
+def expect(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps) -> tuple[Reports, Reports]:
+    """Only the evaluation's `log_expected` and `information`, which spares the likelihood's special functions."""
+    return _at_points(engine, _expect, problem, x, (rows,), steps, strict=False)
 
 
 def predict(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Prediction:
@@ -59,6 +65,11 @@ def _at_points(
 
 def _evaluate(problem: Problem, lanes: PyTree) -> Evaluation:
     return jax.vmap(jax.vmap(problem.evaluate, in_axes=(0, None)))(*lanes)
+
+
+def _expect(problem: Problem, lanes: PyTree) -> tuple[Array, Array]:
+    evaluation = _evaluate(problem, lanes)
+    return evaluation.log_expected, evaluation.information
 
 
 def _predict(problem: Problem, lanes: PyTree) -> Prediction:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..models.parameters import with_fields
-from .batches import Points, evaluate
+from .batches import Points, expect
 from .laplace import square_root
 from .problem import take
 from .search import Progress, Search, polish
@@ -31,8 +31,8 @@ def _replicates(solution: Solution, search: Search, index: Index) -> Points:
         solution.optimum.x[index, None],
         solution.optimum.steps_per_day[index],
     )
-    expected = np.exp(evaluate(solution.engine, solution.problem, x, rows, steps).log_expected)
-    values = solution.predict(index, x, solution.scenario()).values
+    expected = np.exp(expect(solution.engine, solution.problem, x, rows, steps)[0])
+    values = solution.predict(index, x, solution.scenario(cancelled=True)).values
     counts = solution.simulate_reports(index, *(np.repeat(array, REPLICATES, axis=1) for array in (values, expected)))
 
     def lanes(array: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .batches import Points, evaluate
+from .batches import Points, expect
 from .problem import take
 from .sobol import normal_scores
 from .solution import Index, Solution
@@ -15,7 +15,7 @@ DRAWS = 511
 Shares = Float[np.ndarray, " regions"]
 
 _BENDING_STEPS = 3
-_STRAYING = 5.0
+_ON_THE_RIDGE, _STRAYING = 0.5, 5.0
 """Standard errors from the ridge."""
 _PROBE = {"float64": 1e-5, "float32": 3e-3}
 
@@ -47,10 +47,11 @@ def sensitivity_of(solution: Solution, index: Index) -> Sensitivity:
     probe = _PROBE[solution.engine.precision] * np.minimum(rows.prior.width, 1)[:, :, None]
     moves = probe * np.eye(x.shape[-1])[None]
     points = np.concatenate([x, x + moves, x - moves], axis=1)
-    result = evaluate(solution.engine, solution.problem, points, rows, solution.optimum.steps_per_day[index])
-    scale = np.sqrt(result.information[:, :1])
-    above, below = np.split(scale * result.log_expected[:, 1:], 2, axis=1)
-    return Sensitivity(scale, scale * result.log_expected[:, :1], np.nan_to_num((above - below) / (2 * probe)))
+    steps = solution.optimum.steps_per_day[index]
+    log_expected, information = expect(solution.engine, solution.problem, points, rows, steps)
+    scale = np.sqrt(information[:, :1])
+    above, below = np.split(scale * log_expected[:, 1:], 2, axis=1)
+    return Sensitivity(scale, scale * log_expected[:, :1], np.nan_to_num((above - below) / (2 * probe)))
 
 
 def _bent_draws(solution: Solution, index: Index, sensitivity: Sensitivity) -> tuple[Points, Shares]:
@@ -64,30 +65,33 @@ def _bent_draws(solution: Solution, index: Index, sensitivity: Sensitivity) -> t
     shared = solution.problem.layout.scoped("shared")
     root = square_root(solution.optimum.covariance[index], shared)
     slopes = root @ sensitivity.slopes
-    wanted = np.broadcast_to(normal_scores(DRAWS, x.shape[-1], solution.seed), (len(x), DRAWS, x.shape[-1]))
+    wanted = normal_scores(DRAWS, x.shape[-1], solution.seed)[None]
 
-    def at(scores: Points) -> Points:
-        return np.clip(x + scores @ root, rows.prior.low[:, None], rows.prior.high[:, None])
+    def at(scores: Points, some: Index) -> Points:
+        return np.clip(x[some] + scores @ root[some], rows.prior.low[some, None], rows.prior.high[some, None])
 
-    def miss(scores: Points) -> tuple[Points, Float[np.ndarray, "regions points 1"]]:
-        steps = solution.optimum.steps_per_day[index]
-        reports = evaluate(solution.engine, solution.problem, at(scores), rows, steps).log_expected
-        unforeseen = sensitivity.scale * reports - sensitivity.at_optimum - scores @ slopes
-        error = np.where(shared, 0, scores - wanted + unforeseen @ slopes.transpose(0, 2, 1))
+    def miss(scores: Points, some: Index) -> tuple[Points, Float[np.ndarray, "regions points 1"]]:
+        steps = solution.optimum.steps_per_day[index[some]]
+        reports, _ = expect(solution.engine, solution.problem, at(scores, some), take(rows, some), steps)
+        unforeseen = sensitivity.scale[some] * reports - sensitivity.at_optimum[some] - scores @ slopes[some]
+        error = np.where(shared, 0, scores - wanted + unforeseen @ slopes[some].transpose(0, 2, 1))
         size = np.linalg.norm(error, axis=-1, keepdims=True)
         return np.where(np.isfinite(size), error, 0), np.where(np.isfinite(size), size, np.inf)
 
-    scores, stride = wanted, np.ones((len(x), DRAWS, 1))
-    error, size = miss(scores)
+    everyone = np.arange(len(x))
+    scores, stride = np.repeat(wanted, len(x), axis=0), np.ones((len(x), DRAWS, 1))
+    error, size = miss(scores, everyone)
     for _ in range(_BENDING_STEPS):
-        trial = scores - stride * error
-        trial_error, trial_size = miss(trial)
-        better = trial_size < size
-        scores, error, size = (
-            np.where(better, *pair) for pair in ((trial, scores), (trial_error, error), (trial_size, size))
-        )
-        stride = np.where(better, stride, stride / 3)
-    return at(scores), np.mean(size > _STRAYING, axis=(1, 2))
+        some = np.flatnonzero(np.quantile(np.minimum(size, _STRAYING), 0.9, axis=(1, 2)) > _ON_THE_RIDGE)
+        if not some.size:
+            break
+        trial = scores[some] - stride[some] * error[some]
+        tried = (trial, *miss(trial, some))
+        better = tried[-1] < size[some]
+        for kept, new in zip((scores, error, size), tried, strict=True):
+            kept[some] = np.where(better, new, kept[some])
+        stride[some] /= np.where(better, 1, 3)
+    return at(scores, everyone), np.mean(size > _STRAYING, axis=(1, 2))
 
 
 def square_root(

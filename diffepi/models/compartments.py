@@ -1,7 +1,7 @@
 """Models written as flows between compartments, with R0 from the next-generation matrix."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from types import SimpleNamespace
 from typing import ClassVar, NamedTuple
 
@@ -16,7 +16,7 @@ from ..solve.ode import solve_ordinary
 from ..solve.stepping import Scalar, Stepping
 from .free import Parameter, parameter
 from .model import SEED, Model, Trajectory
-from .parameters import with_fields
+from .parameters import slots, with_fields
 from .region import Now, Region
 from .strata import Strata, dominant_mode
 
@@ -55,11 +55,20 @@ class CompartmentModel(Model):
     def flows(self, y: SimpleNamespace, now: Now) -> Sequence[Flow]:
         """The flows when `y.S`, `y.I` and so on hold the compartments."""
 
+    def disease_free(self, region: Region) -> State:
+        """Who is where before any infection, such as the vaccinated, or vectors. The first takes everyone else."""
+        return {}
+
     def initial_state(self, region: Region) -> State:
-        """The compartments on day 0. Those left out are empty, but for the first, which takes everyone else."""
+        """The compartments on day 0. Those left out are as in `disease_free`."""
         infections, transitions = self._linearised(self.transmission.initial(region))
-        mode = dominant_mode(infections - transitions).sum(axis=1)
+        # Groups that never meet each have a growing mode, and are seeded by their size.
+        sizes = self._stack(dict.fromkeys(self.infected, self._split(1.0)))
+        mode = dominant_mode(infections - transitions) @ sizes
         transmits = (infections.sum(axis=0) > 0) | jnp.all(infections == 0)
+        if jnp.ndim(self.initial_infectious):
+            per_group = sum(self._unstack(mode * transmits).values())
+            return {name: self.initial_infectious * share / per_group for name, share in self._unstack(mode).items()}
         return self._unstack(self.initial_infectious * mode / jnp.sum(mode * transmits))
 
     def at_dawn(self, y: State, now: Now) -> State:
@@ -69,7 +78,7 @@ class CompartmentModel(Model):
     def solve(self, region: Region, days: int, stepping: Stepping) -> Trajectory:
         def field(t: Scalar, y: tuple[State, Scalar], day: Scalar) -> tuple[State, Scalar]:
             flows = self._flows(y[0], Now(t, day, region))
-            reported = sum(jnp.sum(flow.rate) for flow in flows if flow.reported)
+            reported = sum(jnp.sum(flow.rate + jnp.zeros_like(y[0][self.infected[0]])) for flow in flows if flow.reported)
             return _net(flows, y[0]), jnp.asarray(reported)
 
         def at_dawn(day: Scalar, y: tuple[State, Scalar]) -> tuple[State, Scalar]:
@@ -124,6 +133,8 @@ class CompartmentModel(Model):
 
     def _filled(self, given: State, region: Region) -> State:
         sizes = self._sizes(region)
+        given = {name: self._split(people) for name, people in self.disease_free(region).items()} | given
+        self._check_names(given, "starts with people in")
         state = {self.compartments[0]: jnp.maximum(sizes - sum(given.values()), 0)} | given
         return {name: state.get(name, 0.0) + jnp.zeros_like(sizes) for name in self.compartments}
 
@@ -139,12 +150,24 @@ class CompartmentModel(Model):
         return dict(zip(self.infected, rows, strict=True))
 
     def _check_flows(self, flows: Sequence[Flow]) -> None:
-        model = type(self).__name__
-        for name in (name for flow in flows for name in flow[:2]):
-            if name is not None and name not in self.compartments:
-                raise InputError(f"{model} has a flow with '{name}'. {suggest(name, self.compartments)}")
+        self._check_names([name for flow in flows for name in flow[:2] if name is not None], "has a flow with")
         if not any(flow.reported for flow in flows):
-            raise InputError(f"{model} reports no cases. Give reported=True to the flow that the data count.")
+            raise InputError(
+                f"{type(self).__name__} reports no cases. Give reported=True to the flow that the data count."
+            )
+
+    def _check_names(self, names: Iterable[str], verb: str) -> None:
+        for name in names:
+            if name not in self.compartments:
+                raise InputError(f"{type(self).__name__} {verb} '{name}'. {suggest(name, self.compartments)}")
+
+    def check(self) -> None:
+        if self.strata is not None:
+            self.strata.check()
+        super().check()
+
+    def _may_vary_by_group(self, name: str, shape: tuple[int, ...]) -> bool:
+        return self.strata is not None and shape == (len(self.strata.names),) and name not in slots(self.transmission)
 
     def __check_init__(self) -> None:
         if not self.infected or not set(self.infected) <= set(self.compartments[1:]):

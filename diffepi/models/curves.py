@@ -31,7 +31,7 @@ class Curve(Part):
     def __call__(self, now: Now) -> Scalar: ...
 
     def __mul__(self, other: "Curve") -> "Curve":
-        return Product((self, other))
+        return Product((self, other)) if isinstance(other, Curve) else NotImplemented
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -59,7 +59,7 @@ class Curve(Part):
         if self.has_levels:
             return jnp.array([-NEVER]), jnp.array([2 * NEVER])
         week = jnp.arange(_WEEK, dtype=float)
-        before = jnp.where(region.lockdown < NEVER, region.lockdown - _WEEK, 0) + week
+        before = jnp.where(jnp.less(region.lockdown, NEVER), region.lockdown - _WEEK, 0) + week
         return jnp.maximum(before, 0), jnp.maximum(region.last_day - week, 0)
 
 
@@ -139,7 +139,7 @@ class RandomWalk(Curve):
     """
 
     beta: Parameter = parameter(BETA)
-    steps: Parameter = signed(Free(0.0, sd=0.25))
+    steps: Parameter = signed(Free(0.0, sd=0.25), axes=1)
     reversion: Parameter = parameter(0.0, high=1.0)
     spacing: int = eqx.field(static=True, default=_WEEK)
     ahead: int = eqx.field(static=True, default=4 * _WEEK)

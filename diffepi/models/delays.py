@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from ..errors import InputError
 from ..solve.delay import solve_delayed
@@ -114,15 +114,12 @@ class DelaySEIR(DelayModel):
         infectious = self.lags()["infectious"]
         return -self.transmission(now) * (infectious.weights @ infectious.ages)
 
-    def check(self) -> None:
-        super().check()
-        if not isinstance(self.latent, Fixed):
-            return
+    def faults(self) -> dict[str, Bool[ArrayLike, ""]]:
         shares = {"quarantine": self.quarantined_fraction, "recovery": 1 - self.quarantined_fraction}
-        for name, share in shares.items():
-            removal = getattr(self, name)
-            if share > 0 and isinstance(removal, Fixed) and removal.delay <= self.latent.delay:
-                raise InputError(
-                    f"{name}_delay is {removal.delay:g}, which is not after latent_delay ({self.latent.delay:g}). "
-                    "Both count from infection, so make it the longer one."
-                )
+        return {
+            f"{name}_delay is not after latent_delay. Both count from infection, so make it the longer one.": (
+                (share > 0) & (removal.delay <= self.latent.delay)
+            )
+            for name, share in shares.items()
+            if isinstance(self.latent, Fixed) and isinstance(removal := getattr(self, name), Fixed)
+        }

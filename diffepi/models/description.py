@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import operator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..errors import InputError, suggest
 from . import named  # noqa: F401  (defines every built-in part)
 from .free import Free, Weights
 from .parameters import Part, assemble
+
+_OPERATORS: dict[type, Any] = {ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
 def known_classes() -> dict[str, type]:
@@ -79,31 +82,30 @@ def parse_value(text: str) -> Any:
     classes = {name.lower(): kind for name, kind in known_classes().items() if not name.startswith("_")}
 
     def value_of(node: ast.expr) -> Any:
-        if not isinstance(node, ast.Call | ast.BinOp):
-            return ast.literal_eval(node)
-        if isinstance(node, ast.BinOp):
-            left, right = value_of(node.left), value_of(node.right)
-            if not all(isinstance(side, Part | int | float) for side in (left, right)):
+        if isinstance(node, ast.List | ast.Tuple):
+            return (list if isinstance(node, ast.List) else tuple)(map(value_of, node.elts))
+        if isinstance(node, ast.Dict):
+            pairs = zip(node.keys, node.values, strict=True)
+            return {ast.literal_eval(key or node): value_of(item) for key, item in pairs}
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            sides = value_of(node.left), value_of(node.right)
+            if not all(isinstance(side, Part | int | float) for side in sides):
                 raise ValueError
-            return (
-                left * right
-                if isinstance(node.op, ast.Mult)
-                else left / right
-                if isinstance(node.op, ast.Div)
-                else ast.literal_eval(node)
-            )
+            return _OPERATORS[type(node.op)](*sides)
+        if not isinstance(node, ast.Call):
+            return ast.literal_eval(node)
         name = ast.unparse(node.func)
         if name.lower() not in classes:
             raise InputError(f"There is no part '{name}'. {suggest(name, [c.__name__ for c in classes.values()])}")
         options = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
         try:
             return classes[name.lower()](*map(value_of, node.args), **options)
-        except TypeError as error:
+        except (TypeError, AttributeError) as error:
             raise InputError(f"Cannot build {ast.unparse(node)}: {error}. See its arguments in docs/api.md.") from None
 
     try:
         return value_of(ast.parse(text.strip(), mode="eval").body)
     except InputError:
         raise
-    except (SyntaxError, ValueError, TypeError, ZeroDivisionError, RecursionError):
+    except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
         raise InputError(f"Cannot read {text!r}. Give a number such as 0.25, or Free(0.25, log_sd=0.5).") from None

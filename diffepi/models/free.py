@@ -5,7 +5,10 @@ import math
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from ..errors import InputError, suggest
 
@@ -43,7 +46,7 @@ class Free:
             value = np.asarray(self.value, dtype=float)
             low, high = self.limits(math.inf)
             spreads = [float(sd) for sd in (self.sd, self.log_sd, self.logit_sd) if sd is not None]
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise InputError(f"{self!r}: give numbers, as in Free(2.0, bounds=(0, 5), sd=1).") from None
         object.__setattr__(self, "value", value if value.ndim else float(value))
         if self.scope not in (scopes := ("region", "shared", "pooled")):
@@ -88,9 +91,38 @@ class Weights(Free):
     """A network's weights: `value` is only where training starts, and the prior is centred on zero."""
 
 
-def parameter(default: Any = dataclasses.MISSING, low: float = 0.0, high: float = math.inf, **options: Any) -> Any:
-    """A field for a parameter that has meaning only from `low` to `high`."""
-    return eqx.field(default=default, metadata={"range": (low, high)}, **options)
+def value_of(parameter: Parameter) -> Any:
+    return parameter.value if isinstance(parameter, Free) else parameter
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_parameter(value: Any, name: str = "A parameter") -> Any:
+    """A `Free`, a number or an array as it is, and a list as an array."""
+    if isinstance(value, Free | float | jax.Array | np.ndarray):
+        return value
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if array.dtype.kind in "biuf":
+            return array.astype(float) if array.ndim else value
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} cannot be {value!r}. Give a number, or Free(...) to fit it.")
+
+
+def parameter(
+    default: Any = dataclasses.MISSING, low: float = 0.0, high: float = math.inf, axes: int = 0, **options: Any
+) -> Any:
+    """A field for a parameter that has meaning only from `low` to `high`, and has at most so many `axes`."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: as_parameter(item) for key, item in value.items()}
+        return None if value is None and default is None else as_parameter(value)
+
+    return eqx.field(default=default, converter=convert, metadata={"range": (low, high), "axes": axes}, **options)
 
 
 def signed(default: Any = dataclasses.MISSING, **options: Any) -> Any:

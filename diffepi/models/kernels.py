@@ -11,9 +11,9 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from ..errors import InputError
-from ..solve.history import FORGOTTEN_SHARE, Lag
-from .free import POSITIVE, Parameter, parameter
-from .parameters import Part, is_traced
+from ..solve.history import Lag
+from .free import POSITIVE, Parameter, as_parameter, parameter, value_of
+from .parameters import Part
 
 NODES = 48
 _NODES_FOR_DAILY_SHARES = 512
@@ -27,12 +27,13 @@ class Kernel(Part):
     def lag(self, nodes: int = NODES) -> Lag:
         """Ages and weights that sum to 1. The ages follow the distribution, so a narrow one is still resolved."""
 
-    def daily(self, days: int) -> Float[Array, " days+1"]:
+    def daily(self, days: int) -> Float[Array, " {days}+1"]:
         """Shares on days 0 to `days`. Each age is split between its two nearest days, which keeps the mean."""
         lag = self.lag(_NODES_FOR_DAILY_SHARES)
-        ages = jnp.minimum(lag.ages, days)
-        nearness = jnp.maximum(1 - jnp.abs(jnp.arange(days + 1)[:, None] - ages[None, :]), 0)
-        return jnp.where(lag.weights @ (lag.ages > days) > FORGOTTEN_SHARE, jnp.nan, nearness @ lag.weights)
+        # As differences, the shares sum to 1 in their gradient too, even where an age is a whole day.
+        later = jnp.clip(lag.ages[None, :] - jnp.arange(days)[:, None], 0, 1) @ lag.weights
+        shares = -jnp.diff(later, prepend=lag.weights.sum(), append=0.0)
+        return shares * lag.one_if_within(days)
 
 
 class Fixed(Kernel):
@@ -83,17 +84,14 @@ class Gamma(Kernel):
         return Lag(self.shape * self.scale * jnp.exp(log_ratio), jax.nn.softmax(log_weights))
 
 
-def _as_shares(weights: Any) -> Any:
-    return weights if is_traced(weights) or not isinstance(weights, list | tuple) else np.asarray(weights, float)
-
-
 class Daily(Kernel):
     """Given `weights` for a delay of 0, 1, 2, ... days. They are scaled to sum to 1."""
 
-    weights: Parameter = parameter(converter=_as_shares)
+    weights: Parameter = parameter(axes=1)
 
     def __check_init__(self) -> None:
-        if isinstance(self.weights, np.ndarray) and not (self.weights.ndim == 1 and self.weights.sum() > 0):
+        weights = value_of(self.weights)
+        if np.ndim(weights) != 1 or (isinstance(weights, np.ndarray) and weights.sum() <= 0):
             raise InputError(f"The weights {self.weights} need to be one list, with a positive number in it.")
 
     def lag(self, nodes: int = NODES) -> Lag:
@@ -105,7 +103,8 @@ def as_kernel(delay: Any) -> Any:
     """Lets a plain delay, or a list of daily weights, stand for its kernel."""
     if delay is None or isinstance(delay, Part):
         return delay
-    return Daily(delay) if np.ndim(getattr(delay, "value", delay)) == 1 else Fixed(delay)
+    delay = as_parameter(delay, "A delay")
+    return Daily(delay) if np.ndim(value_of(delay)) else Fixed(delay)
 
 
 def delay_field(default: Any) -> Any:

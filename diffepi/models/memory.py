@@ -13,13 +13,14 @@ import numpy as np
 from ..errors import InputError
 from ..solve.history import Lag
 from ..solve.stepping import Scalar
-from .free import Free
+from .free import Free, is_traced
 from .kernels import Kernel
 from .model import Model
-from .parameters import is_traced, resolve, with_fields
+from .parameters import resolve, with_fields
 from .region import Region
 
 _LEAST_MEMORY, _UNSEEN_MEMORY, _MOST_MEMORY = 32, 64, 1024
+MOST_DAYS = 100_000
 _NEWTON_STEPS = 12
 
 
@@ -45,6 +46,8 @@ class ModelWithMemory(Model):
 
     def check(self) -> None:
         super().check()
+        if self.memory is not None and not 1 <= self.memory <= MOST_DAYS:
+            raise InputError(f"'memory' cannot be {self.memory}. Give a whole number of days from 1 to {MOST_DAYS:,}.")
         name, reach = _longest(self)
         if reach > self.days_remembered:
             raise InputError(

@@ -2,18 +2,19 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from types import UnionType
+from typing import Any, ClassVar, Self, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..errors import InputError
+from ..errors import InputError, suggest
 from ..solve.stepping import Scalar, Stepping
 from .curves import Curve, SmoothRamp
-from .free import Free, Parameter, signed
+from .free import Free, Parameter, as_parameter, signed, value_of
 from .parameters import Part, free_slots, resolve, slots, with_fields, with_values
 from .region import NEVER, Now, Region
 
@@ -24,22 +25,26 @@ class Trajectory(eqx.Module):
     """A run from day 0 on. `trajectory["I"]` is a compartment; with strata, it has a column for each."""
 
     names: tuple[str, ...] = eqx.field(static=True)
-    compartments: tuple[Float[Array, "days ..."], ...]
+    compartments: tuple[Float[Array, "days *strata"], ...]
     cases: Float[Array, " days"]
     """Expected new cases in the day that ends at each time, over all strata. 0 on day 0."""
 
-    def __getitem__(self, name: str) -> Float[Array, "days ..."]:
-        return dict(zip(self.names, self.compartments, strict=True))[name]
+    def __getitem__(self, name: str) -> Float[Array | np.ndarray, "days *strata"]:
+        if name not in self.names:
+            raise InputError(f"There is no compartment {name!r}. {suggest(str(name), self.names)}")
+        return self.compartments[self.names.index(name)]
 
 
 class Weekday(Part):
     """Reports are higher on some days of the week. `effects` are logarithms, Monday first."""
 
-    effects: Parameter = signed(Free(np.zeros(7), sd=0.3))
+    effects: Parameter = signed(Free(np.zeros(7), sd=0.3), axes=1)
 
-    def __call__(self, region: Region, days: int) -> Float[Array, " days+1"]:
+    def __call__(self, region: Region, days: int) -> Float[Array, " {days}+1"]:
+        if np.shape(self.effects) not in ((), (7,)):
+            raise InputError(f"'weekday_effects' has {np.size(self.effects)} values. Give 7, Monday first.")
         weekdays = (jnp.asarray(region.weekday).astype(jnp.int32) + jnp.arange(days + 1, dtype=jnp.int32)) % 7
-        return 7 * jax.nn.softmax(jnp.asarray(self.effects))[weekdays]
+        return 7 * jax.nn.softmax(self.effects + jnp.zeros(7))[weekdays]
 
 
 class Model(Part):
@@ -78,11 +83,29 @@ class Model(Part):
 
     def prepared(self, regions: Region) -> Self:
         """The model with whatever depends on the data settled. `regions` holds NumPy arrays, a row a region."""
+        self._check_shapes()
         return with_fields(self, transmission=self.transmission.prepared(regions))
 
     def check(self) -> None:
-        """Raise an `InputError` if the values, all of them concrete, contradict each other."""
+        """Raise an `InputError` if the values contradict each other. One that is being traced is NaN here."""
         self.transmission.check()
+        for message, applies in self.faults().items():
+            if applies:
+                raise InputError(message)
+
+    def faults(self) -> dict[str, Bool[ArrayLike, ""]]:
+        """Checks that also work on traced values: each message, with whether it applies."""
+        return {}
+
+    def _check_shapes(self) -> None:
+        for name, slot in slots(self).items():
+            shape = np.shape(value_of(slot.value))
+            if slot.axes is not None and len(shape) > slot.axes and not self._may_vary_by_group(name, shape):
+                wanted = ("one number", "one list of numbers", "a matrix")[slot.axes]
+                raise InputError(f"'{name}' cannot have the shape {shape}. Give {wanted}.")
+
+    def _may_vary_by_group(self, name: str, shape: tuple[int, ...]) -> bool:
+        return False
 
     def run(self, region: Region, days: int, stepping: Stepping) -> Trajectory:
         trajectory = self.solve(region, days, stepping)
@@ -113,6 +136,10 @@ class Model(Part):
             parts[name] = convert(value)
         model = with_fields(self, **parts)
         Model.__check_init__(model)
+        # An optional parameter of the curve, such as `switch_day`, has no slot until it is given.
+        unset = [name for name in values if getattr(model.transmission, name, ...) is None]
+        given = {name: as_parameter(values.pop(name), f"'{name}'") for name in unset}
+        model = with_fields(model, transmission=with_fields(model.transmission, **given))
         return with_values(model, values)
 
     def free_values(self, lockdown: float = NEVER) -> dict[str, Float[np.ndarray, "..."]]:
@@ -122,7 +149,8 @@ class Model(Part):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
-            kinds = [kind for kind in getattr(field.type, "__args__", [field.type]) if isinstance(kind, type)]
+            options = get_args(field.type) if isinstance(field.type, UnionType) else [field.type]
+            kinds = [kind for kind in options if isinstance(kind, type)]
             value = getattr(self, field.name)
-            if any(issubclass(kind, Part | int) for kind in kinds) and not isinstance(value, tuple(kinds)):
-                raise InputError(f"'{field.name}' cannot be {value!r}. Give a {kinds[0].__name__}.")
+            if any(issubclass(kind, Part | int | str) for kind in kinds) and not isinstance(value, tuple(kinds)):
+                raise InputError(f"'{field.name}' cannot be {value!r}. Give a value of type {kinds[0].__name__}.")

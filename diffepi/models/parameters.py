@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool
 
 from ..errors import InputError, suggest
-from .free import POSITIVE, Free
+from .free import POSITIVE, Free, as_parameter, is_traced, value_of
 
 Tree = TypeVar("Tree")
 
@@ -36,6 +36,8 @@ class Slot(NamedTuple):
     high: float
     origin: str | None
     """The name of what a free value counts from."""
+    axes: int | None = None
+    """The most that it may have, if its field says."""
 
 
 def slots(tree: Any) -> dict[str, Slot]:
@@ -48,7 +50,8 @@ def slots(tree: Any) -> dict[str, Slot]:
 
     for position, (path, leaf) in enumerate(jax.tree.flatten_with_path(tree)[0]):
         if isinstance(leaf, Free) or eqx.is_array_like(leaf):
-            name, (low, high) = _name_and_range(tree, path)
+            name, metadata = _name_and_metadata(tree, path)
+            low, high = metadata.get("range", (-math.inf, math.inf))
             origin = getattr(leaf, "origin", None)
             if origin not in (None, "lockdown", *found):
                 raise InputError(
@@ -57,25 +60,25 @@ def slots(tree: Any) -> dict[str, Slot]:
                 )
             origin = origin and latest(origin)
             seen[name] += 1
-            found[latest(name)] = Slot(position, leaf, low, high, origin)
+            found[latest(name)] = Slot(position, leaf, low, high, origin, metadata.get("axes"))
     return found
 
 
-def _name_and_range(node: Any, path: tuple[Any, ...]) -> tuple[str, tuple[float, float]]:
+def _name_and_metadata(node: Any, path: tuple[Any, ...]) -> tuple[str, Mapping[str, Any]]:
     words: list[str] = []
-    limits = (-math.inf, math.inf)
+    metadata: Mapping[str, Any] = {}
     for key in path:
-        if isinstance(node, Part) and not node.prefixed:
+        if not getattr(node, "prefixed", True):
             words = []
         if isinstance(key, jax.tree_util.GetAttrKey):
             field = getattr(node, "__dataclass_fields__", {}).get(key.name)
-            limits = field.metadata.get("range", (-math.inf, math.inf)) if field else limits
+            metadata = field.metadata if field else metadata
             word, node = key.name, getattr(node, key.name)
         else:
             word = key.idx if isinstance(key, jax.tree_util.SequenceKey) else key.key
             node = node[word]
         words.append(str(word))
-    return "_".join(words), limits
+    return "_".join(words), metadata
 
 
 def free_slots(tree: Any) -> dict[str, Slot]:
@@ -90,9 +93,7 @@ def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
         slot = known.get(name) or known.get(_SYNONYMS.get(name, ""))
         if slot is None:
             raise InputError(f"There is no parameter '{name}'. {suggest(name, known)}")
-        leaves[slot.position] = np.asarray(value, dtype=float) if isinstance(value, list | tuple) else value
-        if not (isinstance(value, Free) or eqx.is_array_like(leaves[slot.position])):
-            raise InputError(f"'{name}' cannot be {value!r}. Give a number, or Free(...) to fit it.")
+        leaves[slot.position] = as_parameter(value, f"'{name}'")
     return jax.tree.unflatten(structure, leaves)
 
 
@@ -108,19 +109,26 @@ def resolve(tree: Tree, lockdown: ArrayLike, pick: Callable[[Free], Any] = lambd
     return with_values(tree, values)
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
-
-
 def check_ranges(tree: Any) -> None:
     """Refuse a value that has no meaning, such as a negative rate."""
     for name, slot in slots(tree).items():
         if slot.origin or is_traced(slot.value):
             continue
-        value = np.asarray(slot.value.value if isinstance(slot.value, Free) else slot.value, dtype=float)
+        value = np.asarray(value_of(slot.value), dtype=float)
         allowed: Bool[np.ndarray, "..."] = np.isfinite(value) & (slot.low <= value) & (value <= slot.high)
         if not allowed.all():
             raise InputError(f"'{name}' cannot be {value[~allowed].flat[0]:g}. Give {_describe_range(slot)}.")
+
+
+def range_faults(tree: Any) -> dict[str, Bool[ArrayLike, ""]]:
+    """What `check_ranges` cannot see: a message for each traced value, with whether it is out of range."""
+    return {
+        f"'{name}' is out of range. Give {_describe_range(slot)}.": (
+            (slot.value < slot.low) | (slot.value > slot.high)
+        ).any()
+        for name, slot in slots(tree).items()
+        if is_traced(slot.value) and slot.low > -math.inf
+    }
 
 
 def _describe_range(slot: Slot) -> str:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ..errors import InputError
 from ..solve.stepping import Scalar, Stepping
 from .curves import Curve, RandomWalk
-from .free import Free, Parameter, parameter
+from .free import Free, Parameter, parameter, value_of
 from .kernels import Gamma, Kernel, as_kernel, delay_field
 from .memory import ModelWithMemory, solve_growth_rate
 from .model import Trajectory, Weekday
@@ -25,11 +25,12 @@ _LEAST_R = 1e-3
 class Matrix(Part):
     """A kernel that varies with time: `shares[i][j]` is the share of day j's infections that falls on day i."""
 
-    shares: Parameter = parameter(converter=lambda shares: shares if eqx.is_array(shares) else np.array(shares))
+    shares: Parameter = parameter(axes=2)
 
     def __check_init__(self) -> None:
-        if np.ndim(self.shares) != 2 or len(self.shares) != len(self.shares[0]):
-            raise InputError(f"Matrix: the shares have shape {np.shape(self.shares)}. Give a square matrix.")
+        shape = np.shape(value_of(self.shares))
+        if len(shape) != 2 or not 0 < shape[0] == shape[1]:
+            raise InputError(f"Matrix: the shares have shape {shape}. Give a square matrix.")
 
 
 class Renewal(ModelWithMemory):
@@ -57,7 +58,8 @@ class Renewal(ModelWithMemory):
         return super().covariates + ((self.imports,) if self.imports else ())
 
     def solve(self, region: Region, days: int, stepping: Stepping) -> Trajectory:
-        matrices = any(isinstance(part, Matrix) for part in jax.tree.leaves(self, is_leaf=_is_matrix))
+        delays = (self.infectiousness, self.observation, self.import_infectiousness)
+        matrices = any(isinstance(delay, Matrix) for delay in delays)
         memory = max(self.days_remembered, days) if matrices else self.days_remembered
         infectiousness = _from_next_day(_by_age(self.infectiousness, days, memory))
         observation = _by_age(self.observation, days, memory)
@@ -91,7 +93,7 @@ class Renewal(ModelWithMemory):
     def _past(self, region: Region, weights: Float[Array, " ages"], memory: int) -> Float[Array, "ages strata"]:
         """Infections on day 0 and before, newest first: steady growth, or only day 0 where a matrix rules."""
         ages = jnp.arange(memory + 1, dtype=float)
-        mode = jnp.ones(1) if self.strata is None else dominant_mode(self._mixing()).sum(axis=1)
+        mode = jnp.ones(1) if self.strata is None else dominant_mode(self._mixing()) @ self.strata.fractions
         if isinstance(self.infectiousness, Matrix):
             shape = jnp.where(ages == 0, 1.0, 0.0)
         else:
@@ -99,7 +101,7 @@ class Renewal(ModelWithMemory):
             shape = jnp.exp(-ages * solve_growth_rate(lambda rate: jnp.log(r * weights @ jnp.exp(-rate * ages))))
         return self.initial_infections * jnp.outer(shape, mode / mode.sum())
 
-    def _from_imports(self, region: Region, days: int, memory: int) -> Float[Array, " days"]:
+    def _from_imports(self, region: Region, days: int, memory: int) -> Float[Array, " {days}+1"]:
         if self.imports is None:
             return jnp.zeros(days + 1)
         weights = _from_next_day(_by_age(self.import_infectiousness or self.infectiousness, days, memory))
@@ -108,17 +110,15 @@ class Renewal(ModelWithMemory):
         return self.import_r * jnp.sum(weights * jnp.where(source >= 0, imported, 0), axis=1)
 
     def check(self) -> None:
+        if self.strata is not None:
+            self.strata.check()
         super().check()
         for name, gap in (("infectiousness", 0), ("import_infectiousness", 0), ("observation", 1)):
-            if isinstance(part := getattr(self, name), Matrix) and np.triu(part.shares, gap).any():
+            if isinstance(part := getattr(self, name), Matrix) and (np.triu(part.shares, gap) > 0).any():
                 raise InputError(
                     f"The matrix for '{name}' lets an infection act {'before' if gap else 'on or before'} its own "
                     f"day. Make it zero {'above' if gap else 'on and above'} the diagonal."
                 )
-
-
-def _is_matrix(part: Any) -> bool:
-    return isinstance(part, Matrix)
 
 
 def _by_age(kernel: Kernel | Matrix, days: int, memory: int) -> Float[Array, "days ages"]:

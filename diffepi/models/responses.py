@@ -159,7 +159,7 @@ class Learned(_Standardised):
 
     beta: Parameter = parameter()
     network: Callable[[Float[Array, " inputs"]], Array]
-    inputs_used: Parameter = parameter(high=1.0)
+    inputs_used: Parameter = parameter(high=1.0, axes=1)
     """1 for each covariate, until a fit finds that it has no effect."""
 
     def __init__(

@@ -8,17 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from ..errors import InputError
 from ..solve.delay import DelayedFunction, solve_delayed
 from ..solve.stepping import Scalar, Stepping
+from .free import is_traced
 from .kernels import as_kernel
+from .memory import MOST_DAYS
 from .model import Model, Trajectory
-from .parameters import check_ranges, is_traced, resolve, slots
+from .parameters import check_ranges, range_faults, resolve, slots
 from .region import NEVER, Region
 
-MOST_DAYS = 100_000
 _OUT_OF_REACH = (
     "The solution is not finite. If a delay is negative or longer than `memory`, correct it or raise `memory`; if "
     "a rate is very high, raise `steps_per_day`."
@@ -40,12 +41,14 @@ def simulate(
     a value a day. `jax.jit`, `vmap`, `grad` and `jvp` work through this, in your program's precision; a plain call
     computes in float64 and returns NumPy arrays.
     """
-    _check_counts(days=(days, 0), steps_per_day=(steps_per_day, 1))
+    days, steps_per_day = _count("days", days, 0), _count("steps_per_day", steps_per_day, 1)
     model, region = _settle(model, days, population, lockdown, covariates)
     traced = is_traced((model, region))
     with _precision(traced):
-        trajectory = _run(model, region, days, Stepping(steps_per_day, forward_only=not traced))
-        return _finite(trajectory)
+        trajectory = _finite(_run(model, region, days, Stepping(steps_per_day, forward_only=not traced)))
+    if model.depletes and not traced:
+        _check_people(trajectory, region)
+    return trajectory
 
 
 def reproduction_numbers(
@@ -56,10 +59,14 @@ def reproduction_numbers(
     covariates: Mapping[str, ArrayLike] | None = None,
 ) -> dict[str, Any]:
     """`r_before` and `r_after` of a run of `days` days, with their parts. Differentiable, like `simulate`."""
-    model, region = _settle(model, days, None, lockdown, covariates)
-    with _precision(is_traced((model, region))):
-        values = _quantities(model, region)
-        return values if is_traced(values) else {name: float(value) for name, value in values.items()}
+    model, region = _settle(model, _count("days", days, 0), None, lockdown, covariates)
+    if is_traced((model, region)):
+        return _quantities(model, region)
+    with _precision(traced=False):
+        values = {name: float(value) for name, value in _quantities(model, region).items()}
+    if not np.isfinite(values["r_before"]):
+        raise InputError("R0 is not finite. Give each infected compartment a way out, at a positive rate.")
+    return values
 
 
 def solve_delay_equation(
@@ -76,9 +83,12 @@ def solve_delay_equation(
     The field reads `history(t - delay)` for any delay from 0 to `memory`, and `history.average(name)` for one of
     the `kernels`. The state is any tree of arrays. It computes in your program's precision.
     """
-    _check_counts(days=(days, 0), memory=(memory, 1), steps_per_day=(steps_per_day, 1))
-    lags = {name: resolve(as_kernel(kernel), NEVER).lag() for name, kernel in (kernels or {}).items()}
-    return _finite(solve_delayed(field, past, days, memory, Stepping(steps_per_day), lags, lambda t, y, _: y))
+    days, memory = _count("days", days, 0), _count("memory", memory, 1)
+    stepping = Stepping(_count("steps_per_day", steps_per_day, 1))
+    kernels = {name: as_kernel(kernel) for name, kernel in (kernels or {}).items()}
+    check_ranges(kernels)
+    lags = {name: kernel.lag() for name, kernel in resolve(kernels, NEVER).items()}
+    return _finite(solve_delayed(field, past, days, memory, stepping, lags, lambda t, y, _: y))
 
 
 _run = eqx.filter_jit(lambda model, region, days, stepping: model.run(region, days, stepping))
@@ -90,54 +100,81 @@ def _settle(
 ) -> tuple[Model, Region]:
     """The model with plain arrays for parameters, checked, and the region to run it in."""
 
-    def array(value: Any) -> Any:
-        return jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, dtype=float)
-
     region = Region(
-        population=array(model.default_population if population is None else population),
-        lockdown=array(NEVER if lockdown is None else lockdown),
-        last_day=array(days),
-        weekday=array(0),
-        covariates={name: array(series).reshape(-1) for name, series in (covariates or {}).items()},
+        population=_fact("population", model.default_population if population is None else population, 0),
+        lockdown=_fact("lockdown", NEVER if lockdown is None else lockdown, 0),
+        last_day=np.asarray(days, dtype=float),
+        weekday=np.zeros(()),
+        covariates={name: _fact(name, series, 1).reshape(-1) for name, series in (covariates or {}).items()},
     )
-    for name, values in {
-        "population": region.population,
-        "lockdown": region.lockdown,
-        **region.covariates,
-    }.items():
-        if not is_traced(values) and not (np.size(values) and np.isfinite(values).all()):
-            raise InputError(f"'{name}' has a missing or infinite value. Give finite numbers.")
-    if not is_traced(region.population) and np.any(np.asarray(region.population) <= 0):
+    if not is_traced(region.population) and np.less_equal(region.population, 0):
         raise InputError(f"'population' cannot be {region.population}. Give a positive number.")
 
     check_ranges(model)
     # A simulation has no data to learn units from: covariates are read as they are, with 1 as normal.
     outline = Region(np.ones(1), np.zeros(1), np.array([float(days)]), np.zeros(1), {})
     model = resolve(model.prepared(outline), region.lockdown)
-    if not is_traced((model, region)):
-        model.check()
-        _check_seed(model, region)
-    return model, region
+    known_model, known_region = jax.tree.map(
+        lambda leaf: np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf, (model, region)
+    )
+    known_model.check()
+    _check_seed(known_model, known_region)
+    return _guarded(model, range_faults(model) | model.faults()), region
+
+
+def _fact(name: str, value: Any, most_axes: int) -> Any:
+    try:
+        array = jnp.asarray(value, dtype=float) if is_traced(value) else np.asarray(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        array = None
+    if array is None or array.ndim > most_axes or not array.size:
+        raise InputError(f"'{name}' cannot be {value!r}. Give a number{', or a list of them' * most_axes}.")
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise InputError(f"'{name}' has a missing or infinite value. Give finite numbers.")
+    return array
+
+
+def _guarded(model: Model, faults: dict[str, Bool[ArrayLike, ""]]) -> Model:
+    """The model, which raises the first of the traced `faults` that applies once their values are known."""
+    faults = {message: applies for message, applies in faults.items() if is_traced(applies)}
+    if not faults:
+        return model
+    flags = jnp.array(list(faults.values()))
+    return eqx.branched_error_if(model, flags.any(), flags.argmax(), list(faults))
 
 
 def _check_seed(model: Model, region: Region) -> None:
     seeded = sum(np.sum(slot.value) for name, slot in slots(model).items() if name.startswith("initial_"))
-    if model.depletes and seeded > region.population:
+    if model.depletes and np.greater(seeded, region.population):
         raise InputError(
             f"The run starts with {seeded:g} infected people in a population of {region.population:g}. "
             "Lower initial_infectious, or raise the population."
         )
 
 
-def _check_counts(**counts: tuple[Any, int]) -> None:
-    for name, (value, least) in counts.items():
-        if not isinstance(value, int | np.integer) or not least <= value <= MOST_DAYS:
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number from {least} to {MOST_DAYS:,}.")
+def _check_people(trajectory: Trajectory, region: Region) -> None:
+    """A step that is too long for a rate can give nonsense that is still finite."""
+    for name, people in zip(trajectory.names, map(np.asarray, trajectory.compartments), strict=True):
+        if people.min() < -1e-3 * people.max() - 1e-9 * np.asarray(region.population):
+            raise InputError(
+                f"The compartment {name} falls to {people.min():.4g}. If a rate is very high, lower it or raise "
+                "`steps_per_day`; if the run starts with most people infected, lower initial_infectious."
+            )
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, int | np.integer) or not least <= value <= MOST_DAYS:
+        raise InputError(f"{name} cannot be {value!r}. Give a whole number from {least} to {MOST_DAYS:,}.")
+    return int(value)
 
 
 @contextlib.contextmanager
 def _precision(traced: bool) -> Iterator[None]:
-    with contextlib.nullcontext() if traced else jax.enable_x64(True):
+    if traced:
+        yield
+        return
+    # A call with plain arguments gives plain results, even from inside a function that is being traced.
+    with jax.enable_x64(True), jax.core.eval_context():
         yield
 
 

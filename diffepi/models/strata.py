@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..errors import InputError
-from .free import POSITIVE, Free, Parameter, parameter
+from .free import POSITIVE, Parameter, as_parameter, parameter, value_of
 from .parameters import Part
 
 _SQUARINGS = 24
@@ -21,21 +21,23 @@ class Strata(Part):
     The force of infection on group i is β · Σ_j contacts[i][j] · I_j / N_j, so rows that sum to 1 leave β as it is.
     """
 
-    contacts: Parameter = parameter()
-    shares: Parameter = parameter(low=POSITIVE)
     names: tuple[str, ...] = eqx.field(static=True)
+    contacts: Parameter = parameter(axes=2)
+    shares: Parameter = parameter(low=POSITIVE, axes=1)
 
     def __init__(self, contacts: Parameter, shares: Parameter = None, names: Sequence[str] = ()) -> None:
-        self.contacts = np.asarray(contacts, float) if isinstance(contacts, list | tuple) else contacts
-        shape = np.shape(self.contacts.value if isinstance(self.contacts, Free) else self.contacts)
-        count = shape[0] if shape else 0
-        shares = [1.0] * count if shares is None else shares
-        self.shares = np.asarray(shares, float) if isinstance(shares, list | tuple) else shares
-        self.names = tuple(names) or tuple(str(number + 1) for number in range(count))
-        if shape != (count, count) or np.shape(self.shares) != (count,) or len(self.names) != count:
+        self.contacts = as_parameter(contacts, "Strata: contacts")
+        count = len(value_of(self.contacts)) if np.ndim(value_of(self.contacts)) else 0
+        self.shares = np.ones(count) if shares is None else as_parameter(shares, "Strata: shares")
+        self.names = tuple(map(str, names if len(names) else range(1, count + 1)))
+        self.check()
+
+    def check(self) -> None:
+        shape, shares, count = np.shape(value_of(self.contacts)), np.shape(value_of(self.shares)), len(self.names)
+        if shape != (count, count) or shares != (count,) or len(set(self.names)) != count:
             raise InputError(
-                f"Strata: contacts has shape {shape}, with {np.size(self.shares)} shares and {len(self.names)} "
-                "names. Give a square matrix, and a share and a name for each of its rows."
+                f"Strata: contacts has shape {shape}, shares has shape {shares}, and the names are {self.names}. "
+                "Give a square matrix, and a share and a name of its own for each row."
             )
 
     @property

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from ..errors import InputError, suggest
 from .stepping import Scalar, as_floats
 
 STAGES = (0.0, 0.5, 1.0)
@@ -41,6 +42,12 @@ class Lag(eqx.Module):
         wins = jnp.heaviside(jax.lax.stop_gradient(self.ages[:, None] - other.ages[None, :]), 0.5)
         return self * (wins @ other.weights) + other * (self.weights @ (1 - wins))
 
+    def one_if_within(self, memory: float) -> Scalar:
+        """1, or NaN if the lag reads the future, or if too much of it lies beyond `memory` days."""
+        slack = 1e-5 * memory  # an age is often a difference of two times, with their rounding
+        lost = jnp.abs(self.weights) @ ((self.ages > memory + slack) | (self.ages < 0))
+        return jnp.where(lost > FORGOTTEN_SHARE, jnp.nan, 1.0)
+
     def reach(self) -> Scalar:
         """The shortest memory that holds the lag, with a margin."""
         older = (self.ages[None, :] >= self.ages[:, None]) @ jnp.abs(self.weights)
@@ -64,13 +71,12 @@ class Stencil(NamedTuple):
 
 def stencil(lag: Lag, fraction: float, step: float, steps: int) -> Stencil:
     """Weights that read `lag` when `fraction` of the current step has gone by. NaN if it is out of reach."""
-    lost = jnp.abs(lag.weights) @ ((lag.ages > steps * step) | (lag.ages < 0))
     back = jnp.where(lag.ages > steps * step, steps, lag.ages / step) - fraction
     # On a step's edge the two sides can differ in slope. Taking half of each gives the central derivative.
     index = jnp.concatenate([jnp.floor(back), jnp.ceil(back) - 1])
     index = jnp.clip(index, -1 if fraction else 0, steps - 1).astype(jnp.int32)
     back = jnp.tile(back, 2)
-    weight = jnp.tile(lag.weights, 2) * jnp.where(lost > FORGOTTEN_SHARE, jnp.nan, 0.5)
+    weight = jnp.tile(lag.weights, 2) * lag.one_if_within(steps * step) / 2
 
     u = back - index
     cubic = [(1 + 2 * u) * (1 - u) ** 2, -step * u * (1 - u) ** 2, step * u**2 * (1 - u), u**2 * (3 - 2 * u)]
@@ -125,6 +131,8 @@ class History(eqx.Module):
 
     def average(self, name: str) -> PyTree:
         """The past state, averaged over one of the lags that the solver was given by name."""
+        if name not in self._stencils:
+            raise InputError(f"There is no kernel '{name}' to average over. {suggest(name, self._stencils)}")
         return self._read(self._stencils[name][STAGES.index(self._fraction)])
 
     def _read(self, weights: Stencil) -> PyTree:
