@@ -78,7 +78,9 @@ class CompartmentModel(Model):
     def solve(self, region: Region, days: int, stepping: Stepping) -> Trajectory:
         def field(t: Scalar, y: tuple[State, Scalar], day: Scalar) -> tuple[State, Scalar]:
             flows = self._flows(y[0], Now(t, day, region))
-            reported = sum(jnp.sum(flow.rate + jnp.zeros_like(y[0][self.infected[0]])) for flow in flows if flow.reported)
+            reported = sum(
+                jnp.sum(flow.rate + jnp.zeros_like(y[0][self.infected[0]])) for flow in flows if flow.reported
+            )
             return _net(flows, y[0]), jnp.asarray(reported)
 
         def at_dawn(day: Scalar, y: tuple[State, Scalar]) -> tuple[State, Scalar]:

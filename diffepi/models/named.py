@@ -8,7 +8,7 @@ from .classic import SIR, SEIRPresymptomatic, SEIRQuarantine
 from .curves import Curve, RandomWalk
 from .delays import DelaySEIR
 from .free import Free, Scope
-from .kernels import Weibull
+from .kernels import Fixed, Weibull
 from .model import Model
 from .renewal import Renewal
 from .responses import Learned, MobilityPower
@@ -34,7 +34,9 @@ def _delay_learned(*covariates: str) -> Model:
 
 
 def _renewal_forecast() -> Model:
-    return Renewal(RandomWalk(beta=Free(1.0, log_sd=0.4), steps=Free(0.0, sd=0.12), reversion=0.2), observation=0.0)
+    return Renewal(
+        RandomWalk(beta=Free(1.0, log_sd=0.4), steps=Free(0.0, sd=0.12), reversion=0.2), observation=Fixed(0.0)
+    )
 
 
 class _Named(NamedTuple):

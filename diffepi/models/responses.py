@@ -158,7 +158,7 @@ class Learned(_Standardised):
     """
 
     beta: Parameter = parameter()
-    network: Callable[[Float[Array, " inputs"]], Array]
+    network: Callable[[Float[Array, " inputs"]], Array] = eqx.field(kw_only=True)
     inputs_used: Parameter = parameter(high=1.0, axes=1)
     """1 for each covariate, until a fit finds that it has no effect."""
 
