@@ -1,0 +1,45 @@
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from diffepi.solve.ode import solve_ordinary
+from diffepi.solve.stepping import Stepping
+
+solve = eqx.filter_jit(solve_ordinary)
+DAYS = np.arange(7.0)
+
+
+def logistic(t, y, day):
+    return (1 + jnp.cos(t)) * y * (1 - y)
+
+
+EXACT = 1 / (1 + 9 * np.exp(-DAYS - np.sin(DAYS)))
+
+
+def test_the_error_falls_with_the_fourth_power_of_the_step():
+    steppings = [Stepping(jnp.int32(steps), forward_only=True) for steps in (4, 8, 16, 32)]
+    errors = [np.abs(solve(logistic, 0.1, 6, stepping) - EXACT).max() for stepping in steppings]
+    np.testing.assert_allclose(-np.diff(np.log2(errors)), 4, atol=0.15)
+
+
+def test_the_adaptive_solver_matches_the_closed_form():
+    np.testing.assert_allclose(solve(logistic, 0.1, 6, Stepping(strict=True)), EXACT, atol=1e-8)
+
+
+def test_the_adaptive_solver_gives_nan_where_it_cannot_finish():
+    path = solve(lambda t, y, day: y**2, 0.4, 4, Stepping(strict=True))  # infinite at t = 2.5
+    np.testing.assert_allclose(path, [0.4, 2 / 3, 2, np.nan, np.nan], rtol=1e-7)
+
+
+@pytest.mark.parametrize("stepping", [Stepping(1), Stepping(strict=True)], ids=["fixed", "adaptive"])
+def test_inputs_and_the_state_may_jump_at_midnight(stepping):
+    def at_dawn(day, y):
+        return {"y": jnp.where(day == 3, -10.0, y["y"])}
+
+    path = solve(lambda t, y, day: {"y": day}, {"y": 0}, 5, stepping, at_dawn)
+    np.testing.assert_allclose(path["y"], [0, 0, 1, 3, -7, -3], atol=1e-9)
+
+
+def test_no_days_give_the_start_alone():
+    np.testing.assert_array_equal(solve(logistic, 0.1, 0, Stepping()), [0.1])
