@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 from jaxtyping import ArrayLike, Bool, PyTree
 
 from ..errors import InputError
@@ -174,7 +175,7 @@ def _precision(traced: bool) -> Iterator[None]:
         yield
         return
     # A call with plain arguments gives plain results, even from inside a function that is being traced.
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), eval_context():
         yield
 
 
