@@ -1,3 +1,4 @@
+from .analysis.backtest import Backtest as Backtest
 from .analysis.backtest import backtest as backtest
 from .analysis.comparison import compare as compare
 from .analysis.counterfactual import counterfactual as counterfactual
@@ -46,6 +47,7 @@ from .models.kernels import LogNormal as LogNormal
 from .models.kernels import Weibull as Weibull
 from .models.model import Weekday as Weekday
 from .models.named import named_model as named_model
+from .models.region import Now as Now
 from .models.renewal import Matrix as Matrix
 from .models.renewal import Renewal as Renewal
 from .models.responses import Learned as Learned

@@ -19,3 +19,57 @@ def shared():
     if not raw or not (Path(raw).resolve().parents[1] / "reference").is_dir():
         pytest.skip("needs DIFFEPI_DATA, with the reference values beside it")
     return Path(raw).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def sir_cases():
+    """Expected daily cases of SIR under a smooth lockdown on day 15, from SciPy."""
+    import numpy as np
+    from scipy.integrate import solve_ivp
+    from scipy.special import expit
+
+    def cases(beta, ratio, days=45, seed=50.0, population=1e7, midpoint=15.0, length=14.0, recovery=0.2):
+        def field(t, y):
+            infections = beta * (1 + (ratio - 1) * expit(8 * (t - midpoint) / length)) * y[0] * y[1] / population
+            return [-infections, infections - recovery * y[1], infections]
+
+        path = solve_ivp(
+            field, (0, days), [population - seed, seed, 0], t_eval=np.arange(days + 1), rtol=1e-10, atol=1e-10
+        )
+        return np.diff(path.y[2])
+
+    return cases
+
+
+@pytest.fixture(scope="session")
+def sir_model():
+    """The model of most quick tests, which therefore share its compiled code."""
+    import diffepi as de
+
+    return de.SIR(recovery_rate=0.2).set(ramp_length=14.0)
+
+
+@pytest.fixture(scope="session")
+def sir_truth():
+    return {"North": (0.5, 0.25), "South": (0.4, 0.4), "<b>=East": (0.6, 0.2)}
+
+
+@pytest.fixture(scope="session")
+def sir_panel(sir_cases, sir_truth):
+    """Day 0 is 1 March. The windows differ, and days are missing."""
+    import numpy as np
+    import pandas as pd
+
+    import diffepi as de
+
+    expected = np.array([sir_cases(*values) for values in sir_truth.values()])
+    counts = np.random.default_rng(0).negative_binomial(50, 50 / (50 + expected)).astype(float)
+    counts[1, 38:] = counts[2, [9, 20, 21]] = np.nan
+    return de.Panel.from_daily(list(sir_truth), pd.date_range("2020-03-02", periods=45), counts, 1e7, "2020-03-16")
+
+
+@pytest.fixture(scope="session")
+def sir_fit(sir_model, sir_panel):
+    import diffepi as de
+
+    return de.fit(sir_model, sir_panel)

@@ -41,7 +41,7 @@ def derive_reports(days: Days, values: Counts, *, cumulative: bool) -> Reports:
         totals = values
     else:
         # Daily counts are totals that start from zero, one reporting interval before the first row.
-        days = np.concatenate([[days[0] - first_span(days)], days])
+        days = np.concatenate([[days[0] - _first_span_by_size(days, values)], days])
         totals = np.concatenate([[0.0], np.cumsum(values)])
     falls = days[1:][np.diff(totals) < 0]
     kept = _steady_totals(days, totals)
@@ -67,6 +67,14 @@ def first_span(days: Days) -> int:
     if week_later.size and np.array_equal(gaps[: week_later[0]], gaps[week_later[0] + 1 :][: week_later[0]]):
         return int(gaps[week_later[0]])
     return int(gaps[:4].min()) if gaps.size else 1
+
+
+def _first_span_by_size(days: Days, values: Counts) -> int:
+    """A file may begin on a Monday without the weekend that later Mondays cover. The count's size tells."""
+    span = first_span(days)
+    if span == 1 or days[1] - days[0] > 1 or min(values[:2]) <= 0:
+        return span
+    return 1 if values[0] < values[1] * math.sqrt(span) else span
 
 
 def _steady_totals(days: Days, totals: Counts) -> Mask:

@@ -1,0 +1,5 @@
+"""`python -m diffepi`."""
+
+from .cli.app import main
+
+main()

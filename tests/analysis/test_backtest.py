@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffepi as de
+from diffepi.analysis.scores import QUANTILES, flat_forecast, weighted_interval_score
+
+ORIGINS = ("2020-04-25", "2020-05-09")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_score_is_the_weighted_sum_of_interval_scores(seed):
+    random = np.random.default_rng(seed)
+    forecast, y = np.sort(random.normal(size=23)), 2 * random.normal()
+    alpha, lower, upper = 2 * QUANTILES[:11], forecast[:11], forecast[:11:-1]
+    intervals = upper - lower + 2 / alpha * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
+    assert weighted_interval_score(forecast, y) == pytest.approx(
+        (abs(y - forecast[11]) / 2 + alpha / 2 @ intervals) / 11.5
+    )
+
+
+def test_the_baseline_is_flat_and_widens_like_a_random_walk():
+    history = 1e4 + np.cumsum(np.random.default_rng(0).normal(0, 10, 3000))
+    forecast = flat_forecast(history, 4)
+    np.testing.assert_allclose(forecast[:, 11], history[-1])
+    np.testing.assert_allclose(forecast[:, -2] - history[-1], 19.6 * np.sqrt([1, 2, 3, 4]), rtol=0.06)
+
+
+@pytest.fixture(scope="module")
+def totals():
+    dates, random = pd.date_range("2020-03-01", "2020-05-30"), np.random.default_rng(0)
+    t = np.arange(len(dates))
+    daily = {"rising": 50 * np.exp(0.04 * t), "falling": 5000 * np.exp(-0.03 * t), "silent": 0 * t}
+    table = pd.DataFrame({name: random.poisson(mean).cumsum() for name, mean in daily.items()}, dates)
+    return table.rename_axis(index="date", columns="region").stack().reset_index(name="cumulative_cases")
+
+
+@pytest.fixture(scope="module")
+def result(totals):
+    return de.backtest(de.read_cases(totals), *ORIGINS, weeks=2)
+
+
+def test_a_trend_beats_the_baseline(result, totals):
+    assert list(result.forecasts) == ["region", "origin", "weeks_ahead", "quantile", "value"]
+    assert len(result.forecasts) == 3 * 3 * 2 * 23
+    assert (result.summary.query("region == 'rising'")["relative_wis"] < 0.7).all()
+    rising = totals.query("region == 'rising'").set_index("date")["cumulative_cases"]
+    first = result.scores.query("region == 'rising'").iloc[0]
+    assert first["observed"] == rising["2020-05-02"] - rising["2020-04-25"]
+    assert first["median"] == pytest.approx(first["observed"], rel=0.15)
+    assert (result.scores.query("region == 'silent'")["status"] == "no new cases in the window").all()
+
+
+def test_nothing_after_an_origin_reaches_its_forecast(result, totals):
+    """The later counts fall, which tempts a repair of earlier ones, and they turn weekly."""
+    later = totals["date"] > ORIGINS[0]
+    changed = totals.assign(cumulative_cases=totals["cumulative_cases"].mask(later, totals["cumulative_cases"] // 2))
+    changed = changed[~later | (changed["date"].dt.day_of_week == 2)]
+    other = de.backtest(de.read_cases(changed), *ORIGINS, weeks=2).forecasts
+    first = [table.query("origin == @ORIGINS[0]").reset_index(drop=True) for table in (other, result.forecasts)]
+    pd.testing.assert_frame_equal(*first, check_exact=True)
+    assert not other["value"].equals(result.forecasts["value"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((*ORIGINS[::-1], 2), "Swap them"), (("2019-01-05", ORIGINS[1], 2), "within them"), ((*ORIGINS, 0), "1 to 26")],
+)
+def test_bad_origins_are_refused(totals, arguments, message):
+    with pytest.raises(de.InputError, match=message):
+        de.backtest(de.read_cases(totals), *arguments)

@@ -1,0 +1,128 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import diffepi as de
+from diffepi.analysis.scores import QUANTILES
+
+
+@pytest.fixture(scope="module")
+def north(sir_fit, sir_cases):
+    """SciPy's run of the first region at its fitted values, with changes."""
+    found = sir_fit.parameters().query("region == 'North'").set_index("parameter")["value"]
+    fitted = {"beta": found["beta_before"], "ratio": found["beta_ratio"], "seed": found["initial_infectious"]}
+
+    def cases(shift=0, **changes):
+        return sir_cases(**fitted | {"midpoint": found["ramp_midpoint"] + shift} | changes)
+
+    cases.dispersion = found["dispersion"]
+    return cases
+
+
+@pytest.mark.parametrize(
+    ("scenario", "changes"),
+    [
+        ({}, {"ratio": 1.0}),
+        ({"shift": -5}, {"shift": -5}),
+        ({"shift": 3.5}, {"shift": 3.5}),
+        ({"values": {"beta_ratio": 0.5}}, {"ratio": 0.5}),
+    ],
+)
+def test_a_counterfactual_is_scipys_run(sir_fit, north, scenario, changes):
+    found = de.counterfactual(sir_fit, **scenario)
+    np.testing.assert_allclose(found.daily.query("region == 'North'")["scenario"], north(**changes), rtol=1e-3)
+    row = found.summary.iloc[0]
+    assert row["cases_averted"] == pytest.approx(north(**changes).sum() - north().sum(), rel=1e-3)
+    assert row["cases_averted_lower"] < row["cases_averted"] < row["cases_averted_upper"]
+    assert len(found.assumptions) >= 4
+
+
+def test_lifting_changes_nothing_before_its_date(sir_fit):
+    daily = de.counterfactual(sir_fit, lift="2020-04-01").daily.query("region == 'North'").set_index("date")
+    np.testing.assert_allclose(daily["scenario"][:"2020-04-01"], daily["fitted"][:"2020-04-01"])
+    assert (daily["scenario"]["2020-04-02":].diff().dropna() > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"values": {"beta_ration": 1}}, "Did you mean 'beta_ratio'"),
+        ({"values": {"beta_ratio": -1}}, "at least 0"),
+        ({"lift": "2021-01-01"}, "not before the end"),
+        ({"no_lockdown": True, "shift": 2}, "one or the other"),
+        ({"covariates": pd.DataFrame()}, "reads no covariates"),
+    ],
+)
+def test_a_senseless_scenario_is_refused(sir_fit, scenario, message):
+    with pytest.raises(de.InputError, match=message):
+        de.counterfactual(sir_fit, **scenario)
+
+
+def test_a_forecast_continues_the_curve_with_reporting_noise(sir_fit, north):
+    table = de.forecast(sir_fit, 16)
+    assert table.groupby("region", sort=False)["date"].min().astype(str).tolist() == [
+        "2020-04-16",
+        "2020-04-09",
+        "2020-04-16",
+    ]
+    days, weeks = (
+        table.query("region == 'North' and period == @p")["value"].to_numpy().reshape(-1, 23) for p in ("day", "week")
+    )
+    expected, k = north(days=61)[45:], north.dispersion
+    assert days.shape == (16, 23) and (np.diff(days) >= 0).all()
+    np.testing.assert_allclose(weeks[:, 11], expected[:14].reshape(2, 7).sum(axis=1), rtol=0.05)
+    noise = scipy.stats.nbinom.ppf(QUANTILES, k, k / (k + expected[0]))
+    assert 0.9 < (days[0, -3] - days[0, 2]) / (noise[-3] - noise[2]) < 1.5
+
+
+@pytest.mark.parametrize("name", ["r_after", "beta_before"])
+def test_a_profile_crosses_its_threshold_where_the_interval_ends(sir_fit, name):
+    curve = de.profile(sir_fit, name).query("region == 'North'")
+    row = sir_fit.summary().iloc[0]
+    ends = (
+        row[["r_after_lower", "r_after_upper"]]
+        if name == "r_after"
+        else 0.2 * row[["r_before_lower", "r_before_upper"]]
+    )
+    np.testing.assert_allclose(np.interp(ends.to_numpy(float), curve["value"], curve["deviance"]), 3.84, rtol=0.35)
+    with pytest.raises(de.InputError, match="Did you mean 'r_before'"):
+        de.profile(sir_fit, "r_befor")
+
+
+def test_compare_prefers_the_true_model_and_counts_parameters(sir_fit, sir_model, sir_panel):
+    table = de.compare({"wrong": de.fit(sir_model.set(ramp_length=60.0), sir_panel), "right": sir_fit})
+    assert table["fit"].tolist() == ["right", "wrong"]
+    loss, reports = sir_fit.summary()["loss"].sum(), np.isfinite(sir_panel.new_cases).sum()
+    assert table.loc[0, ["aic", "bic"]].tolist() == pytest.approx([2 * loss + 30, 2 * loss + 15 * np.log(reports)])
+
+
+def test_compare_refuses_other_data_or_likelihoods(sir_fit, sir_model, sir_panel):
+    nothing = de.Panel.from_daily(sir_panel.regions, sir_panel.dates, np.zeros(45))
+    for other, message in (
+        (de.fit(sir_model, sir_panel.between(end="2020-04-10")), "different data for North"),
+        (de.fit(sir_model, sir_panel.select("North")), "only one of them has"),
+        (de.fit(sir_model, nothing, loss="poisson"), "likelihoods differ"),
+    ):
+        with pytest.raises(de.InputError, match=message):
+            de.compare({"a": sir_fit, "b": other})
+
+
+def test_held_out_weeks_are_scored_by_a_fit_that_never_saw_them(sir_model, sir_panel):
+    scores = de.cross_validate(sir_model, sir_panel, "weeks", weeks=1)
+    assert scores["reports"].tolist() == [7, 7, 7] and (scores["error"] < 0.35).all()
+    later = np.array(sir_panel.new_cases)
+    later[0, -7:] *= 10
+    changed = de.Panel.from_daily(sir_panel.regions, sir_panel.dates, later, 1e7, "2020-03-16")
+    surprised = de.cross_validate(sir_model, changed, "weeks", weeks=1)
+    assert surprised["error"][0] == pytest.approx(np.log(10), abs=0.3)
+    assert surprised["score"][1] == scores["score"][1]
+
+
+@pytest.mark.slow
+def test_held_out_regions_do_not_train_what_is_shared(sir_model, sir_panel):
+    shared = sir_model.set(beta_ratio=de.Free(0.25, log_sd=0.8, scope="shared"))
+    scores = de.cross_validate(shared, sir_panel, "regions", folds=3).set_index("region")
+    by_hand = de.fit(de.fit(shared, sir_panel.select(["North", "<b>=East"])).best_model(), sir_panel.select("South"))
+    assert scores.loc["South", "score"] == pytest.approx(by_hand.optimum.loss[0] / 38, rel=1e-4)
+    assert sorted(scores["fold"]) == [0, 1, 2]

@@ -1,0 +1,64 @@
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import diffepi as de
+from diffepi.fitting.intervals import quantiles
+from diffepi.solve.linear import solve_linear
+
+OBSERVED, EXPECTED = np.array([0.0, 1, 7, 300, 1e6]), np.array([2.0, 0.1, 9, 250, 1.2e6])
+
+
+@pytest.fixture(autouse=True)
+def _float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize("k", [0.3, 10.0, 1e5])
+def test_negative_binomial_is_scipys(k):
+    terms = de.NegativeBinomial(k).terms(OBSERVED, EXPECTED)
+    np.testing.assert_allclose(terms, -scipy.stats.nbinom.logpmf(OBSERVED, k, k / (k + EXPECTED)), rtol=1e-6)
+
+
+def test_poisson_is_scipys():
+    np.testing.assert_allclose(de.Poisson().terms(OBSERVED, EXPECTED), -scipy.stats.poisson.logpmf(OBSERVED, EXPECTED))
+
+
+def test_the_papers_losses():
+    assert de.ChiSquare().terms(np.array([12.0]), np.array([8.0]))[0] == 2
+    assert de.LogSquares().terms(np.array([np.e**3]), np.array([np.e]))[0] == pytest.approx(4)
+
+
+def test_squares_are_read_as_normal_errors_of_the_best_variance():
+    errors = np.array([0.1, -0.4, 0.25, 0.3])
+    best = -scipy.stats.norm.logpdf(errors, scale=np.sqrt(np.mean(errors**2))).sum()
+    assert de.LogSquares().negative_log_likelihood(np.sum(errors**2), 4.0) == pytest.approx(best)
+
+
+def test_log_squares_smooths_over_known_days_and_leaves_out_zeros():
+    counts, span = np.array([[3, np.nan, 9, 0, 0, 0]]), np.array([[1.0, 0, 1, 1, 1, 1]])
+    np.testing.assert_array_equal(de.LogSquares(3).usable(counts, span), [[3, np.nan, 4.5, 3, np.nan, np.nan]])
+    with pytest.raises(de.InputError, match="odd"):
+        de.LogSquares(4)
+
+
+def test_sampled_days_add_up_to_the_variance_of_a_weekly_report():
+    days = de.NegativeBinomial(20.0).sample(np.random.default_rng(0), np.full((40_000, 7), 100.0), 1 / 7, 0.0)
+    assert days.sum(axis=1).var() == pytest.approx(700 + 700**2 / 20, rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quantiles_are_numpys(seed):
+    random = np.random.default_rng(seed)
+    points = np.where(random.random((3, 50, 4)) < 0.2, np.nan, random.normal(size=(3, 50, 4)))
+    np.testing.assert_allclose(quantiles(points, [0.025, 0.5, 1]), np.nanquantile(points, [0.025, 0.5, 1], axis=1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_elimination_solves_ill_scaled_positive_definite_systems(seed):
+    random = np.random.default_rng(seed)
+    slopes = random.normal(size=(30, 9)) * 10 ** random.uniform(-3, 3, 9)
+    matrix, right = slopes.T @ slopes, random.normal(size=(9, 2))
+    np.testing.assert_allclose(solve_linear(matrix, right), np.linalg.solve(matrix, right), rtol=1e-8)

@@ -1,0 +1,75 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import diffepi as de
+from diffepi.fitting import fit as fitting
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+KINDS = ["compartments", "delay", "renewal", "learned"]
+
+
+def test_a_saved_fit_reopens_whole(sir_fit, tmp_path):
+    de.write_results(sir_fit, tmp_path)
+    reopened = de.load_fit(tmp_path)
+    for table in ("summary", "parameters", "fitted"):
+        pd.testing.assert_frame_equal(getattr(reopened, table)(), getattr(sir_fit, table)(), check_exact=True)
+    assert reopened.to_json() == sir_fit.to_json()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda text: text[:500], "damaged"),
+        (lambda text: "[1, 2]", "damaged"),
+        (lambda text: text.replace('"format_version":1', '"format_version":99'), "later release"),
+        (lambda text: text.replace('"class":"SIR"', '"class":"os.system"'), "os.system, which is not defined here"),
+        (lambda text: text.replace('"status":["ok",', '"status":['), "damaged"),
+    ],
+)
+def test_a_spoilt_file_is_named(sir_fit, tmp_path, spoil, message):
+    (tmp_path / "fit.json").write_text(spoil(sir_fit.to_json()))
+    with pytest.raises(de.InputError, match=f"fit.json.*{message}"):
+        de.load_fit(tmp_path)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_released_format_opens(kind):
+    path = FIXTURES / f"format1-{kind}.json"
+    again = json.loads(de.load_fit(path).to_json())
+    for key in ("model", "loss", "status", "optimum", "panel"):
+        assert again[key] == json.loads(path.read_text())[key]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_released_format_gives_its_numbers(kind):
+    expected = pd.read_csv(FIXTURES / "format1-summaries.csv").query("kind == @kind").drop(columns="kind")
+    np.testing.assert_allclose(
+        de.load_fit(FIXTURES / f"format1-{kind}.json").summary()[expected.columns], expected, rtol=1e-3
+    )
+
+
+def test_an_interrupted_fit_resumes_after_its_finished_chunks(sir_model, sir_panel, sir_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(fitting, "_LANES_A_CHUNK", 1)
+    optimise, calls = fitting.optimise, []
+
+    def interrupted(*arguments):
+        calls.append(arguments)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return optimise(*arguments)
+
+    monkeypatch.setattr(fitting, "optimise", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        de.fit(sir_model, sir_panel, checkpoint=tmp_path)
+    assert de.fit(sir_model, sir_panel, checkpoint=tmp_path).to_json() == sir_fit.to_json()
+    assert len(calls) == 4
+
+    de.fit(sir_model.set(recovery_rate=0.25), sir_panel, checkpoint=tmp_path)
+    assert len(calls) == 7, "another model must not reuse the chunks"
+    next(tmp_path.iterdir()).write_bytes(b"cut off")
+    assert de.fit(sir_model, sir_panel, checkpoint=tmp_path).to_json() == sir_fit.to_json()
