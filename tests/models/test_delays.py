@@ -97,7 +97,8 @@ def score(model):
     return jnp.log(run.cases[1:]).sum() + jnp.log(run["E"]).sum()
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_gradients_in_delays_and_change_times_match_finite_differences(mode, assert_gradient):
     whole, fractional = [0.45, 0.5, 21, 33, 4, 10, 17, 0.7, 20], [0.45, 0.5, 21.4, 33.7, 3.6, 10.3, 16.8, 0.7, 20]
     assert_gradient(lambda x: score(delay_seir(*x)), mode, whole, fractional)

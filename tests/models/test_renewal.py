@@ -75,7 +75,8 @@ def test_unequal_strata_grow_as_their_leading_eigenvalue_says():
     )
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_gradients_match_finite_differences(mode, assert_gradient):
     def score(x):
         model = de.Renewal(de.Constant(x[0]), de.Gamma(x[1], x[2]), x[3], memory=32)
