@@ -30,6 +30,4 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f'{purpose} needs {module}. In your clone of diffepi, run: pip install ".[{extra}]"'
-        ) from None
+        raise InputError(f'{purpose} needs {module}. In your clone of diffepi, run: pip install ".[{extra}]"') from None

@@ -85,7 +85,7 @@ def backtest(
     }
     scores = pd.DataFrame(
         {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()},
-        index=keys[:: len(QUANTILES)].droplevel("quantile"),
+        index=keys.droplevel("quantile").unique(),
     ).reset_index()
     return Backtest(forecasts, scores, _summarise(scores))
 

@@ -26,7 +26,8 @@ def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
         raise InputError("No region has a usable fit in all of these. Leave out the fit that failed.")
     table = pd.concat([_by_region(name, fit, common) for name, fit in fits.items()], ignore_index=True)
     if not by_region:
-        table = table.drop(columns="region").assign(regions=1).groupby(["fit", "model"], sort=False).sum().reset_index()
+        by_fit = table.drop(columns="region").assign(regions=1).groupby(["fit", "model"], sort=False)
+        table = pd.DataFrame(by_fit.sum()).reset_index()
     table["aic"] = 2 * table["parameters"] - 2 * table["log_likelihood"]
     table["bic"] = np.log(table["reports"]) * table["parameters"] - 2 * table["log_likelihood"]
     group = table["region"] if by_region else np.zeros(len(table))

@@ -64,7 +64,7 @@ def profile(fit: Fit, name: str = "r_before", *, points: int = 15, priors: bool 
         table = summed.assign(region="all regions")
     table["deviance"] = 2 * (table["objective"] - table.groupby("region")["objective"].transform("min"))
     table = table.drop_duplicates(["region", "value"]).reset_index(drop=True)
-    return fit.labelled(table[["region", "quantity", "value", "loss", "deviance"]])
+    return fit.labelled(table.reindex(columns=["region", "quantity", "value", "loss", "deviance"]))
 
 
 def _profile(fit: Fit, index: Index, name: str, points: int, priors: bool) -> pd.DataFrame:

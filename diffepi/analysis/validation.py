@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from ..data.panel import Panel
 from ..errors import InputError
@@ -91,7 +90,7 @@ def _score(result: Fit, index: Index, x: Points, rows: Row) -> pd.DataFrame:
     per_report = np.where(reports > 0, reports, np.nan)
     columns = {
         "reports": reports,
-        "score": -scipy.special.logsumexp(log_likelihood, axis=1, b=1 / x.shape[1]) / per_report,
+        "score": (np.log(x.shape[1]) - np.logaddexp.reduce(log_likelihood, axis=1)) / per_report,
         "error": np.sum(errors, axis=1, where=rows.reports.counted) / per_report,
     }
     return pd.DataFrame(columns, index=index)

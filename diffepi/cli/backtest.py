@@ -56,7 +56,7 @@ def backtest(
     print("The median region's score relative to the flat baseline (lower is better), and its coverage:")
     overall = found.summary.groupby("weeks_ahead")[["relative_wis", "coverage_50", "coverage_95"]].median()
     print(overall.reset_index().to_string(index=False, float_format="{:.2f}".format, na_rep="-"), flush=True)
-    first_week = found.scores[found.scores["weeks_ahead"] == 1]
+    first_week = found.scores.loc[found.scores["weeks_ahead"] == 1]
     for why, count in first_week["status"].value_counts().drop("ok", errors="ignore").items():
         say(f"warning: the baseline stands in for {count} of {len(first_week)} fits: {why}")
     say(f"Wrote {', '.join(tables)} and report.html to {out}.")

@@ -32,7 +32,7 @@ def print_fit(result: "Fit", truth: pd.DataFrame | None) -> None:
     print()
     for sentence in (*result.identifiability(), *(f"{note[:1].upper()}{note[1:]}." for note in result.notes)):
         print(textwrap.fill(printable(sentence), 100, subsequent_indent="  "), flush=True)
-    _print_warnings(summary[summary["status"] == "ok"])
+    _print_warnings(summary.loc[summary["status"] == "ok"])
 
 
 def _cells(row: dict[Any, Any], known: bool) -> list[str]:

@@ -44,6 +44,7 @@ def estimate(solution: Solution, progress: Progress) -> Estimates:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def _estimate(solution: Solution, index: Index) -> Estimates:
     sensitivity, rows = sensitivity_of(solution, index), take(solution.rows, index)
     x, strays = draws_and_strays(solution, index, sensitivity)
@@ -77,6 +78,7 @@ def _estimate(solution: Solution, index: Index) -> Estimates:
     )
 
 
+@np.errstate(invalid="ignore")  # the solver may lose a wild draw
 def per_report(
     solution: Solution, index: Index, daily: Float[np.ndarray, "regions points days"]
 ) -> Float[np.ndarray, "regions points days"]:

@@ -1,7 +1,7 @@
 """Which quantities the data determine, which the prior does, and which trade off against each other."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
         pull = centred.transpose(0, 2, 1) @ in_prior_widths / centred.shape[1]
         return Evidence(_ratio(after, before), _ratio((pull**2).sum(axis=-1), centred.var(axis=1)))
 
-    def verdicts(self, has_prior: Bool[np.ndarray, "regions quantities"]) -> np.ndarray:
+    def verdicts(self, has_prior: Bool[Any, "regions #quantities"]) -> np.ndarray:
         weak = np.where(has_prior, np.where(self.narrowing < _MOSTLY_PRIOR, BOTH, PRIOR), BOUNDS)
         return np.where((self.narrowing < _MOSTLY_DATA) & (self.from_prior < _MOSTLY_DATA), DATA, weak)
 

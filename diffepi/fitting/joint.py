@@ -14,7 +14,6 @@ from .joint_state import Joint, Pooling, Vectors, prior_spread
 from .layout import Layout
 from .problem import Problem, Row, holding, put, take
 from .search import (
-    MOST_STEPS_A_DAY,
     Optimum,
     Search,
     agrees,
@@ -70,7 +69,7 @@ def optimise_jointly(search: Search, problem: Problem, rows: Row, progress: Call
             for flag in (False, True)
         )
         confirmed = agrees(search.engine, fast.objective, strict.objective)
-        if confirmed.all() or level >= MOST_STEPS_A_DAY:
+        if confirmed.all() or level >= problem.most_steps_a_day:
             break
         level *= 2
         joint = dataclasses.replace(joint, problem=problem.with_steps(level)).descended()

@@ -50,7 +50,7 @@ def advance_jointly(plan: Plan, lanes: JointLanes) -> JointLanes:
 
     def step(carried: tuple[Array, Walk, PyTree]) -> tuple[Array, Walk, PyTree]:
         index, walks, state = carried
-        each = jax.vmap(lambda *lane: _linearise(plan.problem, *lane, plan.warming))
+        each = jax.vmap(lambda x, row, spread: _linearise(plan.problem, x, row, spread, plan.warming))
         at_trial = each(walks.trial, lanes.rows, lanes.spread)
         stiffness = jax.vmap(jnp.diag)(at_trial.curvature) * prior.width**2
         stiffness = everyone(stiffness.max(axis=1) + 0 * at_trial.gradient.sum(axis=1)) / everyone(

@@ -88,7 +88,8 @@ class Joint:
             with engine.scope():
                 state = self.search.optimiser.init(self.x[0, self.problem.layout.weights].astype(engine.precision))
         copies = jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(index), axis=0), (self.spread, state))
-        lanes = JointLanes(*take((self.walks, self.rows), index), copies[0], np.arange(len(index)) < count, copies[1])
+        walks, rows = take((self.walks, self.rows), index)
+        lanes = JointLanes(walks, rows, copies[0], np.arange(len(index)) < count, copies[1])
         steps = np.int32(STEPS_A_CALL)
         plan = Plan(self.problem, self.search.optimiser, False, steps * exploring, steps, engine.tolerance)
         lanes = engine.call(advance_jointly, plan, lanes)

@@ -70,6 +70,7 @@ def _bent_draws(solution: Solution, index: Index, sensitivity: Sensitivity) -> t
     def at(scores: Points, some: Index) -> Points:
         return np.clip(x[some] + scores @ root[some], rows.prior.low[some, None], rows.prior.high[some, None])
 
+    @np.errstate(invalid="ignore", over="ignore")  # the solver may lose a wild draw
     def miss(scores: Points, some: Index) -> tuple[Points, Float[np.ndarray, "regions points 1"]]:
         steps = solution.optimum.steps_per_day[index[some]]
         reports, _ = expect(solution.engine, solution.problem, at(scores, some), take(rows, some), steps)

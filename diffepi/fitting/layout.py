@@ -85,7 +85,7 @@ class Layout:
         for entry in self.entries:
             value = _TO_VALUE[entry.scale](x[entry.columns.start : entry.columns.stop]).reshape(entry.shape)
             if entry.origin == "lockdown":
-                value += jnp.where(region.lockdown < NEVER, region.lockdown, 0)
+                value += jnp.where(jnp.less(region.lockdown, NEVER), region.lockdown, 0)
             elif isinstance(entry.origin, int):
                 value += leaves[entry.origin]
             leaves[entry.position] = value
@@ -98,16 +98,16 @@ class Layout:
 
 
 class Prior(eqx.Module):
-    """Independent normals within a box, on the search scale."""
+    """Independent normals within a box, on the search scale. NumPy arrays on the host, traced ones in a program."""
 
-    start: Float[ArrayLike, "... columns"]
-    centre: Float[ArrayLike, "... columns"]
-    precision: Float[ArrayLike, "... columns"]
+    start: Float[Any, "... columns"]
+    centre: Float[Any, "... columns"]
+    precision: Float[Any, "... columns"]
     """0 where the prior is flat."""
-    width: Float[ArrayLike, "... columns"]
+    width: Float[Any, "... columns"]
     """The standard deviation, a flat prior's too. It is the unit in which steps are measured."""
-    low: Float[ArrayLike, "... columns"]
-    high: Float[ArrayLike, "... columns"]
+    low: Float[Any, "... columns"]
+    high: Float[Any, "... columns"]
 
     @staticmethod
     def of(tree: Any, regions: Region) -> "Prior":

@@ -86,7 +86,9 @@ class _Squares(Loss):
     implicit_parameters = 1
 
     def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
-        variance = total / jnp.maximum(reports, 1) + 1e-12
+        variance = (
+            total / jnp.maximum(reports, 1) + 1e-6
+        )  # with no floor, exact data would magnify solver error without end
         return reports / 2 * (jnp.log(2 * jnp.pi * variance) + 1)
 
 

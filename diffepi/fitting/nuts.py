@@ -58,9 +58,9 @@ def _run(solution: Solution, index: Index, steps_per_day: int) -> tuple[np.ndarr
     centre = solution.optimum.x[index]
     root = square_root(solution.optimum.covariance[index], np.zeros(centre.shape[1], dtype=bool))
     starts = (draws(solution, index)[:, 1 : CHAINS + 1] - centre[:, None]) @ np.linalg.inv(root)
-    per_chain = take((take(solution.rows, index), centre, root), np.repeat(np.arange(len(index)), CHAINS))
+    rows, centre, root = take((take(solution.rows, index), centre, root), np.repeat(np.arange(len(index)), CHAINS))
     seeds = np.tile(np.random.SeedSequence(solution.seed).generate_state(CHAINS), len(index))
-    lanes = Chain(*per_chain, starts.reshape(len(seeds), -1), seeds)
+    lanes = Chain(rows, centre, root, starts.reshape(len(seeds), -1), seeds)
     results = solution.engine.map(_chains, solution.problem.with_steps(steps_per_day), lanes, _WIDTH)
     return jax.tree.map(lambda leaf: leaf.reshape(len(index), CHAINS, *leaf.shape[1:]), results)
 

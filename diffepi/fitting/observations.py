@@ -1,6 +1,7 @@
 """A panel as arrays that start on each region's own day 0, and the reasons why a region cannot be fitted."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -21,13 +22,13 @@ _LEADING_ZERO_DAYS = 7
 class Reports(eqx.Module):
     """What the loss compares a run with."""
 
-    observed: Float[ArrayLike, "... days"]
+    observed: Float[Any, "... days"]
     """On the day of each report; 1 elsewhere, since even a masked NaN spoils a gradient."""
-    counted: Bool[ArrayLike, "... days"]
-    held_out: Bool[ArrayLike, "... days"]
-    report_day: Int[ArrayLike, "... days"]
+    counted: Bool[Any, "... days"]
+    held_out: Bool[Any, "... days"]
+    report_day: Int[Any, "... days"]
     """For each day, the day of the report that covers it; 0 if none does."""
-    first_total: Float[ArrayLike, "..."]
+    first_total: Float[Any, "..."]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +68,11 @@ def observe(panel: Panel, model: Model, loss: Loss, extra_days: int = 0) -> Obse
         if note.warning and note.region in row_of:
             warnings[row_of[note.region]].append(note.text)
 
-    def refuse(where: Bool[np.ndarray, " regions"], why: str) -> None:
+    def refuse(where: Bool[ArrayLike, " regions"], why: str) -> None:
         for row in np.flatnonzero(where):
             status[row] = why if status[row] == OK else status[row]
 
-    def warn(where: Bool[np.ndarray, " regions"], text: str) -> None:
+    def warn(where: Bool[ArrayLike, " regions"], text: str) -> None:
         for row in np.flatnonzero(where):
             warnings[row].append(text)
 
@@ -112,7 +113,7 @@ def observe(panel: Panel, model: Model, loss: Loss, extra_days: int = 0) -> Obse
     refuse(~(np.nan_to_num(new_cases) > 0).any(axis=1) & (span > 0).any(axis=1), "no new cases in the window")
     refuse(counted.sum(axis=1) < LEAST_REPORTS, f"fewer than {LEAST_REPORTS} usable reports")
 
-    day_zero = panel.dates[0].to_datetime64().astype("datetime64[D]") + origin[:, 0]
+    day_zero = panel.dates.to_numpy("datetime64[D]")[0] + origin[:, 0]
     lockdown = np.where(np.isnat(panel.lockdown), NEVER, (panel.lockdown - day_zero).astype(float))
     outside = (lockdown < NEVER) & ((lockdown < 0) | (lockdown > last_day))
     unknown = np.isnan(panel.population)

@@ -68,7 +68,7 @@ class Problem(eqx.Module):
     """With arrays for every parameter; those of the free ones are placeholders."""
     layout: Layout = eqx.field(static=True)
     stepping: Stepping
-    anchor: Float[ArrayLike, " columns"] | None = eqx.field(default=None, kw_only=True)
+    anchor: Float[Any, " columns"] | None = eqx.field(default=None, kw_only=True)
     """Where networks are linearised in their weights, if they are."""
 
     @staticmethod
@@ -79,6 +79,11 @@ class Problem(eqx.Module):
     def with_steps(self, per_day: int, strict: bool = False) -> "Problem":
         traced = self.template[0].refines_freely
         return with_fields(self, stepping=Stepping(np.int32(per_day) if traced else int(per_day), strict, True))  # pyright: ignore[reportArgumentType]
+
+    @property
+    def most_steps_a_day(self) -> int:
+        """With delays, cost grows as the square of this, and each refinement is compiled anew."""
+        return 16 if self.template[0].refines_freely else 4
 
     def decode(self, x: Vector, row: Row) -> tuple[Model, Loss]:
         tree = self.layout.decode(self.template, x, row.region)
@@ -141,14 +146,13 @@ class Problem(eqx.Module):
         counted, observed = row.reports.counted, jnp.asarray(row.reports.observed)
 
         def terms(x: Vector, log_expected: Counts) -> Counts:
-            losses = (WarmUp(), self.decode(x, row)[1])
-            return jnp.where(
-                counted, jnp.where(warming, *(L.terms(observed, jnp.exp(log_expected)) for L in losses)), 0
-            )
+            warm, own = (L.terms(observed, jnp.exp(log_expected)) for L in (WarmUp(), self.decode(x, row)[1]))
+            return jnp.where(counted, jnp.where(warming, warm, own), 0)
 
         def likelihood(total: Scalar) -> Scalar:
             count = jnp.sum(counted, dtype=float)
-            return jnp.where(warming, *(L.negative_log_likelihood(total, count) for L in (WarmUp(), self.template[1])))
+            warm, own = (L.negative_log_likelihood(total, count) for L in (WarmUp(), self.template[1]))
+            return jnp.where(warming, warm, own)
 
         def slope_of_terms(at: Counts) -> Counts:
             return jax.jvp(lambda at: terms(x, at), (at,), (jnp.ones_like(at),))[1]

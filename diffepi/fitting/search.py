@@ -22,7 +22,6 @@ Progress = Callable[[str, float], None]
 
 DEFAULT_OPTIMISER = optax.adam(0.05)
 FINISHING_STEPS = 400
-MOST_STEPS_A_DAY = 16
 
 _WARM_STEPS = 12
 _ROUNDS = (20, 20, 40)
@@ -106,7 +105,7 @@ def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[fl
         values = walks.at_x.value
         contending = np.isfinite(values) & (values < values.min(axis=1, keepdims=True) + _CONTENDING)
         confirmed = (agrees(search.engine, values, strict.objective) | ~contending).all(axis=1)
-        doubted = np.flatnonzero(~confirmed & (steps < MOST_STEPS_A_DAY))
+        doubted = np.flatnonzero(~confirmed & (steps < problem.most_steps_a_day))
         if not doubted.size:
             break
         steps[doubted] *= 2

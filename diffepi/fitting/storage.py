@@ -30,7 +30,8 @@ def solution_json(solution: Solution) -> str:
         """The fitted regions' rows. JSON has no NaN."""
         rows = {name: np.asarray(values)[solution.fitted_rows] for name, values in named.items()}
         return {
-            name: np.where(np.isfinite(values), values.astype(object), None).tolist() for name, values in rows.items()
+            name: np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+            for name, values in rows.items()
         }
 
     samples = solution.samples

@@ -63,7 +63,7 @@ def summary(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
 def growth_ratio(solution: Solution) -> Float[np.ndarray, " regions"]:
     """Li et al.'s growth of the reported total over the four days up to the eve of the lockdown."""
     panel = solution.panel
-    column = (panel.lockdown - panel.dates[0].to_datetime64().astype("datetime64[D]")).astype(float)
+    column = (panel.lockdown - panel.dates.to_numpy("datetime64[D]")[0]).astype(float)
     known = ~np.isnat(panel.lockdown) & (column >= 5) & (column <= len(panel.dates))
     eve, earlier = (
         panel.cumulative_cases[np.arange(len(column)), np.where(known, column - back, 0).astype(int)] for back in (1, 5)
@@ -114,7 +114,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     ]
     constants = pd.DataFrame({"region": regions}).merge(pd.DataFrame(fixed, columns=header[1:6]), how="cross")
     table = pd.concat([free, constants] if fixed else [free], ignore_index=True).fillna(dict.fromkeys(header[6:], ""))
-    order = np.argsort(pd.Index(regions).get_indexer(table["region"]), kind="stable")
+    order = np.argsort(pd.Index(regions).get_indexer(table["region"].to_numpy()), kind="stable")
     return solution.labelled(table.iloc[order].reset_index(drop=True))
 
 

@@ -144,6 +144,10 @@ class RandomWalk(Curve):
     spacing: int = eqx.field(static=True, default=_WEEK)
     ahead: int = eqx.field(static=True, default=4 * _WEEK)
 
+    def __check_init__(self) -> None:
+        if not (isinstance(self.spacing, int) and isinstance(self.ahead, int) and self.spacing > 0 <= self.ahead):
+            raise InputError(f"RandomWalk has spacing={self.spacing!r} and ahead={self.ahead!r}. Give whole days.")
+
     def __call__(self, now: Now) -> Scalar:
         steps = jnp.atleast_1d(self.steps)
         order = jnp.arange(len(steps), dtype=float)

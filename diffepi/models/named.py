@@ -35,7 +35,7 @@ def _delay_learned(*covariates: str) -> Model:
 
 def _renewal_forecast() -> Model:
     return Renewal(
-        RandomWalk(beta=Free(1.0, log_sd=0.4), steps=Free(0.0, sd=0.12), reversion=0.2), observation=Fixed(0.0)
+        RandomWalk(beta=Free(1.0, log_sd=0.4), steps=Free(0.0, sd=0.2), reversion=0.5), observation=Fixed(0.0)
     )
 
 

@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from ..fitting.result import Fit
 
 _REPORTED = Points("Reported", "observed")
-_DAYS_SHOWN_BEFORE = 42
+_SHOWN_BEFORE = np.timedelta64(42, "D")
 
 
 def counterfactual_html(fit: "Fit", found: "Counterfactual") -> str:
-    fitted = found.summary[found.summary["status"] == "ok"]
+    fitted = found.summary.loc[found.summary["status"] == "ok"]
     bounds = zip(*(fitted[f"cases_averted{end}"].map(rounded_count) for end in ("", "_lower", "_upper")), strict=True)
     return series_html(
         "Counterfactual",
@@ -35,14 +35,13 @@ def counterfactual_html(fit: "Fit", found: "Counterfactual") -> str:
 
 
 def forecast_html(fit: "Fit", table: pd.DataFrame, assumptions: list[str]) -> str:
-    ahead, reported = _bands(table[table["period"] == "day"], "date"), _reported(fit)
-    recent = reported["date"] > reported.groupby("region")["date"].transform("max") - pd.Timedelta(
-        days=_DAYS_SHOWN_BEFORE
-    )
+    ahead, reported = _bands(table.loc[table["period"] == "day"], "date"), _reported(fit)
+    latest = reported.groupby("region")["date"].transform("max").to_numpy()
+    recent = reported["date"] > latest - _SHOWN_BEFORE
     return series_html(
         "Forecast",
         assumptions,
-        pd.concat([reported[recent & reported["region"].isin(ahead["region"])], ahead], ignore_index=True),
+        pd.concat([reported.loc[recent & reported["region"].isin(ahead["region"])], ahead], ignore_index=True),
         [Curve("Forecast", "median", "lower", "upper")],
         _REPORTED,
         y_label="New cases a day, with a 95% band",
@@ -52,9 +51,9 @@ def forecast_html(fit: "Fit", table: pd.DataFrame, assumptions: list[str]) -> st
 
 
 def backtest_html(found: "Backtest") -> str:
-    first_week = _bands(found.forecasts[found.forecasts["weeks_ahead"] == 1], "origin")
+    first_week = _bands(found.forecasts.loc[found.forecasts["weeks_ahead"] == 1], "origin")
     table = first_week.merge(
-        found.scores[found.scores["weeks_ahead"] == 1].drop(columns="median"), on=["region", "origin"]
+        found.scores.loc[found.scores["weeks_ahead"] == 1].drop(columns="median"), on=["region", "origin"]
     )
     scores = found.summary.groupby("region", sort=False)["relative_wis"]
     return series_html(

@@ -23,7 +23,7 @@ def result_files(fit: "Fit", truth: pd.DataFrame | None = None) -> dict[str, str
     tables = {"summary.csv": summary, "parameters.csv": fit.parameters(), "fitted.csv": fit.fitted()}
     if len(response := fit.response()):
         tables["response.csv"] = fit.labelled(response)
-    known = truth if truth is not None and truth["r_after_true"].notna().any() else None
+    known = truth if truth is not None and len(truth.dropna()) else None
     texts = {name: csv_text(table) for name, table in tables.items()}
     return texts | {"report.html": report_html(fit, known), "fit.json": fit.to_json()}
 

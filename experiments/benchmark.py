@@ -1,0 +1,118 @@
+"""diffepi beside what people would use otherwise. Every side runs in a process of its own.
+
+python experiments/benchmark.py [calibration] [commands] [delays] [rt] [scale]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import published, save_table
+
+import diffepi as de
+
+Result = dict[str, Any]
+
+
+def measure(*arguments: str, **environment: str) -> Result:
+    """Wall time, cores and peak memory of a Python process. What it prints as JSON takes precedence."""
+    started = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output:
+        process = subprocess.Popen([sys.executable, *arguments], stdout=output, env=os.environ | environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            sys.exit(f'{" ".join(arguments)} failed. Install the peers with: pip install ".[benchmark]"')
+        output.seek(0)
+        last_line = ["", *output.read().splitlines()][-1]
+    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    whole = {"seconds": seconds, "cores": (usage.ru_utime + usage.ru_stime) / seconds, "peak_gb": gigabytes}
+    return whole | (json.loads(last_line) if last_line.startswith("{") else {})
+
+
+def side(module: str, *arguments: str, **environment: str) -> Result:
+    script = Path(__file__).parent / "benchmarks" / f"{module}.py"
+    return measure(str(script), *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment)
+
+
+def command_twice(model: str) -> dict[str, Result]:
+    """The whole command, with an empty compilation cache and then with the one that it left."""
+    panel, results = de.lockdown22(), {}
+    with tempfile.TemporaryDirectory() as folder:
+        cases, regions, out = (f"{folder}/{name}" for name in ("cases.csv", "regions.csv", "out"))
+        panel.to_frame()[["region", "date", "cumulative_cases"]].to_csv(cases, index=False)
+        facts = {"region": panel.regions, "population": panel.population, "lockdown": panel.lockdown}
+        pd.DataFrame(facts).to_csv(regions, index=False)
+        for run in ("first", "second"):
+            command = ("-m", "diffepi", "fit", cases, "--regions", regions, "--model", model, "--out", out)
+            result = measure(*command, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
+            results[f"diffepi fit --model {model}, {run} run"] = result | {
+                "losses": list(pd.read_csv(f"{out}/summary.csv")["loss"])
+            }
+    return results
+
+
+def calibration() -> pd.DataFrame:
+    results = {
+        "SciPy odeint + least_squares": side("calibration", "scipy", OPENBLAS_NUM_THREADS="1"),
+        "numba RK4 + least_squares, warm": side("calibration", "numba", OPENBLAS_NUM_THREADS="1"),
+        **command_twice("seiqr-paper"),
+        "diffepi, warm": side("calibration", "diffepi"),
+    }
+    table = pd.DataFrame(results).T
+    best = published("seiqr_paper_best_losses").loc[list(de.lockdown22().regions), "loss"].to_numpy()
+    table["within_2_percent"] = [int((np.array(losses) < 1.02 * best).sum()) for losses in table.pop("losses")]
+    return with_ratio(table).assign(times_numba=table["seconds"].iloc[1] / table["seconds"])
+
+
+def commands() -> pd.DataFrame:
+    results = command_twice("seiqr")
+    results["diffepi rt ecdc.csv"] = measure("-m", "diffepi", "rt", str(de.public_file("ecdc.csv")))
+    results["renewal R(t), 22 regions, cold"] = side("scale", "renewal")
+    results["delay-learned, 25 countries, cold"] = side("scale", "network")
+    return pd.DataFrame(results).T.drop(columns="losses")
+
+
+def delays() -> pd.DataFrame:
+    return with_ratio(pd.DataFrame({name: side("delays", name) for name in ("scipy", "diffepi")}).T)
+
+
+def rt() -> pd.DataFrame:
+    return with_ratio(pd.DataFrame({name: side("rt", name) for name in ("epyestim", "diffepi")}).T)
+
+
+def scale() -> pd.DataFrame:
+    sizes = [("regions", 300), ("regions", 3000), ("days", 48), ("days", 480), ("shared", 30), ("shared", 300)]
+    return pd.DataFrame({f"{size} {kind}": side("scale", kind, str(size)) for kind, size in sizes}).T
+
+
+def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(times_faster=table["seconds"].iloc[0] / table["seconds"])
+
+
+PARTS: dict[str, Callable[[], pd.DataFrame]] = {
+    part.__name__: part for part in (calibration, commands, delays, rt, scale)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; default: all")
+    parser.add_argument("--out", type=Path, default=Path("out", "benchmark"), metavar="DIR")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    try:
+        for name in options.parts or PARTS:
+            save_table(PARTS[name]().infer_objects(), options.out / f"{name}.csv", name.title())
+    except de.InputError as error:
+        parser.exit(2, f"{error}\n")
