@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from ..models.parameters import with_fields
-from .batches import evaluate
 from .joint_descent import common_columns
 from .joint_state import Joint, Pooling, Vectors, prior_spread
 from .layout import Layout
@@ -16,8 +15,8 @@ from .problem import Problem, Row, holding, put, take
 from .search import (
     Optimum,
     Search,
-    agrees,
     best,
+    check,
     find_finalists,
     polish,
 )
@@ -60,15 +59,8 @@ def optimise_jointly(search: Search, problem: Problem, rows: Row, progress: Call
 
     level = 1
     while True:
-        steps, alone_rows = np.full(len(start), level), joint.rows_alone()
-        fast, strict = (
-            take(
-                evaluate(search.engine, problem, joint.x[:, None], alone_rows, steps, strict=flag),
-                np.s_[:, 0],
-            )
-            for flag in (False, True)
-        )
-        confirmed = agrees(search.engine, fast.objective, strict.objective)
+        steps = np.full(len(start), level)
+        strict, confirmed = take(check(search.engine, problem, joint.x[:, None], rows, steps), np.s_[:, 0])
         if confirmed.all() or level >= problem.most_steps_a_day:
             break
         level *= 2

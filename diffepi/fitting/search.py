@@ -10,11 +10,11 @@ import optax
 from jaxtyping import Bool, Float, Int
 
 from ..models.parameters import free_slots
-from .batches import Points, Steps, by_step_size, evaluate
+from .batches import Points, Steps, by_step_size, evaluate, expect
 from .descent import Walk, descend
 from .engine import Engine
 from .layout import Layout
-from .problem import Problem, Row, put, take
+from .problem import Evaluation, Problem, Row, put, take
 from .sobol import sobol
 
 Progress = Callable[[str, float], None]
@@ -29,8 +29,8 @@ _ROUNDS = (20, 20, 40)
 _LEAST_FINALISTS = 2
 _CONTENDING = 2.0
 """A finalist this close to the best log-likelihood may overtake it at a finer step."""
-_SOLVER_AGREEMENT = 0.02
-"""In log-likelihood: the bias that it allows is a fifth of a standard error."""
+_SOLVER_AGREEMENT = 0.2
+"""The solvers' expected reports may differ by what would move an estimate this many standard errors."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,25 +100,25 @@ def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[fl
     walks = find_finalists(search, problem, rows, progress)
     regions = np.arange(len(walks.x))
     steps = np.ones(len(regions), dtype=int)
-    strict = evaluate(search.engine, problem, walks.x, rows, steps, strict=True)
+    strict, agreed = check(search.engine, problem, walks.x, rows, steps)
     while True:
         values = walks.at_x.value
         contending = np.isfinite(values) & (values < values.min(axis=1, keepdims=True) + _CONTENDING)
-        confirmed = (agrees(search.engine, values, strict.objective) | ~contending).all(axis=1)
+        confirmed = (agreed | ~contending).all(axis=1)
         doubted = np.flatnonzero(~confirmed & (steps < problem.most_steps_a_day))
         if not doubted.size:
             break
         steps[doubted] *= 2
         refined = polish(search, problem, walks.x[doubted], take(rows, doubted), steps[doubted])
-        checked = evaluate(search.engine, problem, refined.x, take(rows, doubted), steps[doubted], strict=True)
-        walks, strict = put((walks, strict), doubted, (refined, checked))
-    walk, strict = take((walks, strict), (regions, walks.at_x.value.argmin(axis=1)))
+        checked = check(search.engine, problem, refined.x, take(rows, doubted), steps[doubted])
+        walks, strict, agreed = put((walks, strict, agreed), doubted, (refined, *checked))
+    walk, strict, agreed = take((walks, strict, agreed), (regions, walks.at_x.value.argmin(axis=1)))
     return Optimum(
         x=walk.x,
         covariance=invert(walk.at_x.curvature + flat_precision(rows), np.asarray(rows.prior.width)),
         steps_per_day=steps,
         converged=walk.done,
-        confirmed=agrees(search.engine, walk.at_x.value, strict.objective),
+        confirmed=agreed,
         loss=np.where(np.isfinite(walk.at_x.value), strict.loss, np.nan),
         negative_log_likelihood=strict.negative_log_likelihood,
         cases=strict.cases,
@@ -134,12 +134,15 @@ def polish(search: Search, problem: Problem, x: Points, rows: Row, steps: Steps)
     return by_step_size(steps, run)
 
 
-def agrees(
-    engine: Engine, value: Float[np.ndarray, "..."], strict: Float[np.ndarray, "..."]
-) -> Bool[np.ndarray, "..."]:
-    rounding = 1e3 * np.finfo(engine.precision).eps * np.abs(strict)
-    with np.errstate(invalid="ignore"):
-        return np.abs(value - strict) < _SOLVER_AGREEMENT + rounding
+def check(
+    engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps
+) -> tuple[Evaluation, Bool[np.ndarray, "regions points"]]:
+    """What the stricter solver finds at each point, and whether the search's solver agrees with it."""
+    strict = evaluate(engine, problem, x, rows, steps, strict=True)
+    log_expected, _ = expect(engine, problem, x, rows, steps)
+    with np.errstate(invalid="ignore", over="ignore"):
+        apart = np.sum(strict.information * (log_expected - strict.log_expected) ** 2, axis=-1)
+    return strict, apart < _SOLVER_AGREEMENT**2
 
 
 def flat_precision(rows: Row) -> Float[np.ndarray, "regions columns columns"]:
