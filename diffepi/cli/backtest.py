@@ -13,7 +13,7 @@ from .running import (
     model_and_loss,
     option,
     progress_bar,
-    use_compilation_cache,
+    speed_up_compiling,
 )
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def backtest(
     from ..report.analyses import backtest_html
 
     check_folder(out, "forecasts.csv")
-    use_compilation_cache()
+    speed_up_compiling()
     chosen, chosen_loss = model_and_loss(model or library.DEFAULT_MODEL, use, settings, loss)
     options = {
         "model": chosen,

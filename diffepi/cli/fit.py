@@ -14,7 +14,7 @@ from .running import (
     model_and_loss,
     option,
     progress_bar,
-    use_compilation_cache,
+    speed_up_compiling,
 )
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def demo(
     from ..analysis.synthetic import simulated_lockdowns
     from ..data.public import has_lockdown22, lockdown22
 
-    use_compilation_cache()
+    speed_up_compiling()
     if has_lockdown22() and not simulated:
         say("Data: the real counts of 22 regions in early 2020. Add --simulated for counts with a known truth.")
         panel = lockdown22()
@@ -88,7 +88,7 @@ def _fit_and_write(
     from .table import print_fit
 
     check_writable(out)
-    use_compilation_cache()
+    speed_up_compiling()
     with progress_bar() as progress:
         result = fit(model, panel, loss=loss, checkpoint=out / _CHECKPOINTS, progress=progress, **options)
         files = result_files(result, truth)  # every host takes part in computing these

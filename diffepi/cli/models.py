@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from .options import print_csv, say
-from .running import Settings, Use, covariate_names, option, parse_settings, use_compilation_cache
+from .running import Settings, Use, covariate_names, option, parse_settings, speed_up_compiling
 
 
 def simulate(
@@ -27,7 +27,7 @@ def simulate(
     from ..models import simulation
     from ..models.named import named_model
 
-    use_compilation_cache()
+    speed_up_compiling()
     values = parse_settings(settings)
     facts: dict[str, Any] = {key: values.pop(key) for key in ("population", "lockdown") if key in values}
     model = named_model(name, covariate_names(use))

@@ -56,9 +56,9 @@ def rt(
         "delay": _numbers("--delay", delay, "9,4"),
     }
     if method == "renewal":
-        from diffepi.cli.running import progress_bar, use_compilation_cache
+        from diffepi.cli.running import progress_bar, speed_up_compiling
 
-        use_compilation_cache()
+        speed_up_compiling()
         with progress_bar() as progress:
             table = estimate_rt(panel, method, progress=progress, **options)
     else:

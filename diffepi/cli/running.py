@@ -1,6 +1,7 @@
 """What the commands that use JAX share: their options, the compilation cache, and the progress bar."""
 
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -37,8 +38,9 @@ FitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `d
 Extras = Annotated[Path | None, option("DIR", "Also write the tables and a page of plots here.", "--out")]
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled code between runs. Only the command does this; the library leaves JAX's settings alone."""
+def speed_up_compiling() -> None:
+    """Keep compiled code between runs, and trace faster. Only the command does this, never the library."""
+    gc.set_threshold(100_000)  # at Python's default, collecting takes a third of the time of tracing
     import jax
     import platformdirs
 
@@ -94,7 +96,7 @@ def model_and_loss(
 def open_fit(folder: Path) -> "Fit":
     from ..fitting.result import load_fit
 
-    use_compilation_cache()
+    speed_up_compiling()
     result = load_fit(folder)
     if result.panel.simulated:
         say(f"note: the counts in {folder} are simulated")

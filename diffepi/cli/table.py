@@ -1,12 +1,12 @@
 """A fit in a few lines of the terminal."""
 
-import math
 import textwrap
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..report.rendering import number, rounded_count
 from .options import printable, say
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ def print_fit(result: "Fit", truth: pd.DataFrame | None) -> None:
     summary = result.summary()
     known = truth is not None and bool(truth["r_after_true"].notna().any())
     rows = (summary.merge(truth, on="region") if truth is not None else summary).to_dict("records")
-    header = ["region", "R before (95%)", *["true"] * known, "R after (95%)", *["true"] * known, "cases averted"]
+    header = ["region", "R before (95%)", *["true"] * known, "R after (95%)", *["true"] * known, "cases averted (95%)"]
     lines = [header, *(_cells(row, known) for row in rows[:_MOST_ROWS])]
     widths = [max(len(line[column]) for line in lines if len(line) == len(header)) for column in range(len(header))]
     widths[0] = max(len(line[0]) for line in lines)
@@ -40,15 +40,10 @@ def _cells(row: dict[Any, Any], known: bool) -> list[str]:
     if row["status"] != "ok":
         return [*cells, printable(row["status"])]
     for name in ("r_before", "r_after"):
-        cells.append(f"{_short(row[name])} ({_short(row[f'{name}_lower'])} to {_short(row[f'{name}_upper'])})")
-        cells += [_short(row[f"{name}_true"])] if known else []
-    averted = row["cases_averted"]
-    rounded = float(f"{averted:.2g}")
-    return [*cells, "" if math.isnan(averted) else f"{rounded:,.0f}" if abs(rounded) < 1e10 else f"{rounded:.1e}"]
-
-
-def _short(value: float) -> str:
-    return f"{value:.2f}" if value < 10 else f"{value:,.0f}"
+        cells.append(f"{number(row[name])} ({number(row[f'{name}_lower'])} to {number(row[f'{name}_upper'])})")
+        cells += [number(row[f"{name}_true"])] if known else []
+    averted = (rounded_count(row[f"cases_averted{end}"]) for end in ("", "_lower", "_upper"))
+    return [*cells, "{} ({} to {})".format(*averted)]
 
 
 def _print_warnings(summary: pd.DataFrame) -> None:

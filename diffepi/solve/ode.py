@@ -59,7 +59,7 @@ def _solve_adaptively(field: VectorField, y0: PyTree, days: int, at_dawn: Jump) 
             diffrax.Tsit5(scan_kind="lax"),
             t0=day,
             t1=day + 1,
-            dt0=None,
+            dt0=0.25,
             y0=at_dawn(day, y),
             args=day,
             stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
