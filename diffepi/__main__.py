@@ -1,5 +1,5 @@
 """`python -m diffepi`."""
 
-from .cli.app import main
+from diffepi.cli.app import main
 
 main()

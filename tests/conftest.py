@@ -2,7 +2,13 @@ import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.special import expit
+
+import diffepi as de
 
 # Set before JAX is imported, and inherited by the commands that tests start. The cache stays out of the user's.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
@@ -24,9 +30,6 @@ def shared():
 @pytest.fixture(scope="session")
 def sir_cases():
     """Expected daily cases of SIR under a smooth lockdown on day 15, from SciPy."""
-    import numpy as np
-    from scipy.integrate import solve_ivp
-    from scipy.special import expit
 
     def cases(beta, ratio, days=45, seed=50.0, population=1e7, midpoint=15.0, length=14.0, recovery=0.2):
         def field(t, y):
@@ -44,7 +47,6 @@ def sir_cases():
 @pytest.fixture(scope="session")
 def sir_model():
     """The model of most quick tests, which therefore share its compiled code."""
-    import diffepi as de
 
     return de.SIR(recovery_rate=0.2).set(ramp_length=14.0)
 
@@ -57,10 +59,6 @@ def sir_truth():
 @pytest.fixture(scope="session")
 def sir_panel(sir_cases, sir_truth):
     """Day 0 is 1 March. The windows differ, and days are missing."""
-    import numpy as np
-    import pandas as pd
-
-    import diffepi as de
 
     expected = np.array([sir_cases(*values) for values in sir_truth.values()])
     counts = np.random.default_rng(0).negative_binomial(50, 50 / (50 + expected)).astype(float)
@@ -70,6 +68,19 @@ def sir_panel(sir_cases, sir_truth):
 
 @pytest.fixture(scope="session")
 def sir_fit(sir_model, sir_panel):
-    import diffepi as de
 
     return de.fit(sir_model, sir_panel)
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch, sir_panel):
+    """A working folder with cases.csv, regions.csv and mobility.csv."""
+    monkeypatch.chdir(tmp_path)
+    table = sir_panel.rename(["North", "<script>", "=1+1"]).to_frame()
+    table[["region", "date", "cumulative_cases"]].to_csv("cases.csv", index=False)
+    table[["region"]].drop_duplicates().assign(population=10**7, lockdown="2020-03-16").to_csv(
+        "regions.csv", index=False
+    )
+    mobility = 0.5 + 0.5 / (1 + np.exp((table["date"] - pd.Timestamp("2020-03-08")).dt.days / 2))
+    table[["region", "date"]].assign(mobility=mobility).to_csv("mobility.csv", index=False)
+    return tmp_path

@@ -1,8 +1,6 @@
 import re
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
 
 import diffepi as de
@@ -20,15 +18,7 @@ def examples(page):
     "page",
     [pytest.param(p, id=p.name, marks=[] if p.name in QUICK else [pytest.mark.slow]) for p in PAGES if examples(p)],
 )
-def test_the_examples_run(page, sir_panel, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    table = sir_panel.rename(["North", "South", "East"]).to_frame()
-    table[["region", "date", "new_cases"]].to_csv("cases.csv", index=False)
-    table[["region"]].drop_duplicates().assign(population=10**7, lockdown="2020-03-16").to_csv(
-        "regions.csv", index=False
-    )
-    mobility = 0.5 + 0.5 / (1 + np.exp((table["date"] - pd.Timestamp("2020-03-08")).dt.days / 2))
-    table[["region", "date"]].assign(mobility=mobility).to_csv("mobility.csv", index=False)
+def test_the_examples_run(page, files, capsys):
     namespace = {"__name__": "example"}
     for code in examples(page):
         exec(compile(code, str(page), "exec"), namespace)

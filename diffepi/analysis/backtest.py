@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ..data.dates import DateLike, parse_day
-from ..data.panel import Panel
-from ..errors import InputError
-from ..fitting.fit import fit
-from ..fitting.intervals import quantiles
-from ..fitting.joint import is_joint
-from ..fitting.layout import Layout
-from ..fitting.observations import OK
-from ..models.model import Model
-from ..models.named import named_model
-from ..models.region import Region
-from .forecast import simulate_ahead, weekly
-from .scores import QUANTILES, covers, flat_forecast, weighted_interval_score
+from diffepi.analysis.forecast import simulate_ahead, weekly
+from diffepi.analysis.scores import QUANTILES, covers, flat_forecast, weighted_interval_score
+from diffepi.data.dates import DateLike, parse_day
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
+from diffepi.fitting.fit import fit
+from diffepi.fitting.intervals import quantiles
+from diffepi.fitting.joint import is_joint
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.observations import OK
+from diffepi.models.model import Model
+from diffepi.models.named import named_model
+from diffepi.models.region import Region
 
 DEFAULT_MODEL = "renewal-forecast"
 WINDOW = 56

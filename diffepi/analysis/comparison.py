@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..data.notes import listing
-from ..errors import InputError
-from ..fitting.result import Fit
+from diffepi.data.notes import listing
+from diffepi.errors import InputError
+from diffepi.fitting.result import Fit
 
 
 def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.cases import read_cases
-from ..data.dates import DateLike, parse_day
-from ..errors import InputError
-from ..fitting.estimates import per_report
-from ..fitting.intervals import Interval
-from ..fitting.laplace import draws
-from ..fitting.observations import ENDLESS_POPULATION
-from ..fitting.result import Fit
-from ..models.parameters import check_ranges, with_fields, with_values
-from ..models.scenario import Scenario
+from diffepi.data.cases import read_cases
+from diffepi.data.dates import DateLike, parse_day
+from diffepi.errors import InputError
+from diffepi.fitting.estimates import per_report
+from diffepi.fitting.intervals import Interval
+from diffepi.fitting.laplace import draws
+from diffepi.fitting.observations import ENDLESS_POPULATION
+from diffepi.fitting.result import Fit
+from diffepi.models.parameters import check_ranges, with_fields, with_values
+from diffepi.models.scenario import Scenario
 
 CovariateSource = str | os.PathLike[str] | pd.DataFrame
 

@@ -8,10 +8,10 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..data.notes import counted, listing
-from ..data.panel import Panel
-from ..data.series import to_day
-from ..errors import InputError, suggest
+from diffepi.data.notes import counted, listing
+from diffepi.data.panel import Panel
+from diffepi.data.series import to_day
+from diffepi.errors import InputError, suggest
 
 Daily = Float[np.ndarray, "regions days"]
 Days = Bool[np.ndarray, "regions days"]

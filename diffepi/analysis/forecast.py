@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..errors import InputError
-from ..fitting.intervals import quantiles
-from ..fitting.laplace import draws
-from ..fitting.observations import observe
-from ..fitting.result import Fit
-from ..fitting.solution import Index, rows_of
-from .scores import QUANTILES
+from diffepi.analysis.scores import QUANTILES
+from diffepi.errors import InputError
+from diffepi.fitting.intervals import quantiles
+from diffepi.fitting.laplace import draws
+from diffepi.fitting.observations import observe
+from diffepi.fitting.result import Fit
+from diffepi.fitting.solution import Index, rows_of
 
 MOST_DAYS = 730
 

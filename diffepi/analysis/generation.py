@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from diffepi.errors import InputError
 
 Weights = Float[np.ndarray, " ages"]
 

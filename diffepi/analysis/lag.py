@@ -5,9 +5,9 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import stdtr
 
-from ..data.panel import Panel
-from ..errors import InputError
-from .daily import centred_mean, check_days, covariate_of, daily_cases, earlier, named, with_findings
+from diffepi.analysis.daily import centred_mean, check_days, covariate_of, daily_cases, earlier, named, with_findings
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
 
 _FIRST_CASES = 10
 _LEAST_DAYS = 14

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..errors import InputError, suggest
-from ..fitting.batches import Points, evaluate
-from ..fitting.descent import Walk
-from ..fitting.laplace import draws
-from ..fitting.problem import Problem, Quadratic, Row, Vector, take
-from ..fitting.result import Fit
-from ..fitting.search import DEFAULT_OPTIMISER, Search, best, polish
-from ..fitting.solution import Index
-from ..models.parameters import with_fields
+from diffepi.errors import InputError, suggest
+from diffepi.fitting.batches import Points, evaluate
+from diffepi.fitting.descent import Walk
+from diffepi.fitting.laplace import draws
+from diffepi.fitting.problem import Problem, Quadratic, Row, Vector, take
+from diffepi.fitting.result import Fit
+from diffepi.fitting.search import DEFAULT_OPTIMISER, Search, best, polish
+from diffepi.fitting.solution import Index
+from diffepi.models.parameters import with_fields
 
 THRESHOLD = 3.84
 """The rise in deviance that bounds a 95% interval."""

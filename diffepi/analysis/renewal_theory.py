@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
-from .daily import check_days, earlier, ratio, weighted_past
+from diffepi.analysis.daily import check_days, earlier, ratio, weighted_past
+from diffepi.errors import InputError
 
 Series = Float[np.ndarray, " days"]
 

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..data.panel import Panel
-from ..errors import InputError, suggest
-from .daily import (
+from diffepi.analysis.daily import (
     centred_mean,
     check_days,
     covariate_of,
@@ -22,7 +20,9 @@ from .daily import (
     weighted_past,
     with_findings,
 )
-from .generation import DEFAULT_NOTE, default_weights, gamma_from_moments, given_weights
+from diffepi.analysis.generation import DEFAULT_NOTE, default_weights, gamma_from_moments, given_weights
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError, suggest
 
 Method = Literal["w9", "cori", "renewal"]
 
@@ -154,9 +154,9 @@ def _renewal(
         covariate_of(panel, imports)
     gamma = None if delay is None else gamma_from_moments("delay", delay)
 
-    from ..fitting.fit import fit
-    from ..models.kernels import Gamma
-    from ..models.renewal import Renewal
+    from diffepi.fitting.fit import fit
+    from diffepi.models.kernels import Gamma
+    from diffepi.models.renewal import Renewal
 
     if gamma:
         parts["observation"] = Gamma(shape=gamma[0], scale=gamma[1])

@@ -4,12 +4,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..data.panel import Panel
-from ..fitting.layout import Layout, Prior
-from ..fitting.losses import NegativeBinomial
-from ..models.region import Region
-from ..models.seiqr import SEIQR
-from ..models.simulation import reproduction_numbers, simulate
+from diffepi.data.panel import Panel
+from diffepi.fitting.layout import Layout, Prior
+from diffepi.fitting.losses import NegativeBinomial
+from diffepi.models.region import Region
+from diffepi.models.seiqr import SEIQR
+from diffepi.models.simulation import reproduction_numbers, simulate
 
 _DAYS = 60
 _CANDIDATES_A_REGION = 6

@@ -5,20 +5,20 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..data.panel import Panel
-from ..errors import InputError
-from ..fitting.batches import Points, evaluate
-from ..fitting.fit import fit
-from ..fitting.joint import is_joint
-from ..fitting.laplace import draws
-from ..fitting.layout import Layout
-from ..fitting.losses import as_loss
-from ..fitting.observations import observe
-from ..fitting.problem import Row, take
-from ..fitting.result import Fit
-from ..fitting.solution import Index, rows_of
-from ..models.model import Model
-from ..models.parameters import with_fields
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
+from diffepi.fitting.batches import Points, evaluate
+from diffepi.fitting.fit import fit
+from diffepi.fitting.joint import is_joint
+from diffepi.fitting.laplace import draws
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.losses import as_loss
+from diffepi.fitting.observations import observe
+from diffepi.fitting.problem import Row, take
+from diffepi.fitting.result import Fit
+from diffepi.fitting.solution import Index, rows_of
+from diffepi.models.model import Model
+from diffepi.models.parameters import with_fields
 
 
 def cross_validate(

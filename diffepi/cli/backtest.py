@@ -3,21 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from .findings import check_folder, exit_if_failed
-from .options import reads_cases, say
-from .running import (
-    LossName,
-    Seed,
-    Settings,
-    Use,
-    model_and_loss,
-    option,
-    progress_bar,
-    speed_up_compiling,
-)
+from diffepi.cli.findings import check_folder, exit_if_failed
+from diffepi.cli.options import reads_cases, say
+from diffepi.cli.running import LossName, Seed, Settings, Use, model_and_loss, option, progress_bar, speed_up_compiling
 
 if TYPE_CHECKING:
-    from ..data.panel import Panel
+    from diffepi.data.panel import Panel
 
 
 @reads_cases
@@ -35,9 +26,9 @@ def backtest(
     seed: Seed = 0,
 ) -> None:
     """Forecast weekly cases from rolling origins, and score them against a flat baseline."""
-    from ..analysis import backtest as library
-    from ..data.writing import csv_text, write_files
-    from ..report.analyses import backtest_html
+    from diffepi.analysis import backtest as library
+    from diffepi.data.writing import csv_text, write_files
+    from diffepi.report.analyses import backtest_html
 
     check_folder(out, "forecasts.csv")
     speed_up_compiling()

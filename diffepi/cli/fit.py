@@ -3,26 +3,17 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from ..errors import InputError
-from .findings import exit_if_failed
-from .options import reads_cases, say
-from .running import (
-    LossName,
-    Seed,
-    Settings,
-    Use,
-    model_and_loss,
-    option,
-    progress_bar,
-    speed_up_compiling,
-)
+from diffepi.cli.findings import exit_if_failed
+from diffepi.cli.options import reads_cases, say
+from diffepi.cli.running import LossName, Seed, Settings, Use, model_and_loss, option, progress_bar, speed_up_compiling
+from diffepi.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..data.panel import Panel
-    from ..fitting.losses import Loss
-    from ..models.model import Model
+    from diffepi.data.panel import Panel
+    from diffepi.fitting.losses import Loss
+    from diffepi.models.model import Model
 
 _CHECKPOINTS = ".unfinished"
 
@@ -62,8 +53,8 @@ def demo(
     """Fit 22 regions: simulated ones, or the real ones once `diffepi data fetch` has run."""
     import pandas as pd
 
-    from ..analysis.synthetic import simulated_lockdowns
-    from ..data.public import has_lockdown22, lockdown22
+    from diffepi.analysis.synthetic import simulated_lockdowns
+    from diffepi.data.public import has_lockdown22, lockdown22
 
     speed_up_compiling()
     if has_lockdown22() and not simulated:
@@ -81,11 +72,11 @@ def _fit_and_write(
 ) -> None:
     import jax
 
-    from ..data.writing import check_writable
-    from ..fitting import checkpoints
-    from ..fitting.fit import fit
-    from ..report.results import result_files, write_result_files
-    from .table import print_fit
+    from diffepi.cli.table import print_fit
+    from diffepi.data.writing import check_writable
+    from diffepi.fitting import checkpoints
+    from diffepi.fitting.fit import fit
+    from diffepi.report.results import result_files, write_result_files
 
     check_writable(out)
     speed_up_compiling()

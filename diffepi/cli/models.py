@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import print_csv, say
-from .running import Settings, Use, covariate_names, option, parse_settings, speed_up_compiling
+from diffepi.cli.options import print_csv, say
+from diffepi.cli.running import Settings, Use, covariate_names, option, parse_settings, speed_up_compiling
 
 
 def simulate(
@@ -24,8 +24,8 @@ def simulate(
     import numpy as np
     import pandas as pd
 
-    from ..models import simulation
-    from ..models.named import named_model
+    from diffepi.models import simulation
+    from diffepi.models.named import named_model
 
     speed_up_compiling()
     values = parse_settings(settings)
@@ -57,9 +57,9 @@ def simulate(
 
 def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None, use: Use = None) -> None:
     """List the models, or one model's parameters and priors as --set would give them."""
-    from ..fitting.losses import as_loss
-    from ..models.named import SUMMARIES, named_model
-    from ..models.parameters import slots
+    from diffepi.fitting.losses import as_loss
+    from diffepi.models.named import SUMMARIES, named_model
+    from diffepi.models.parameters import slots
 
     if name is None:
         for known, summary in SUMMARIES.items():

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..errors import InputError
-from .options import say
+from diffepi.cli.options import say
+from diffepi.errors import InputError
 
 if TYPE_CHECKING:
-    from ..fitting.losses import Loss
-    from ..fitting.result import Fit
-    from ..models.model import Model
+    from diffepi.fitting.losses import Loss
+    from diffepi.fitting.result import Fit
+    from diffepi.models.model import Model
 
 
 def option(metavar: str | None, help: str, *names: str) -> Any:
@@ -53,7 +53,7 @@ def speed_up_compiling() -> None:
 
 
 def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
-    from ..models.description import parse_value
+    from diffepi.models.description import parse_value
 
     values = {}
     for setting in settings or ():
@@ -69,7 +69,7 @@ def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
 
 def covariate_names(use: Sequence[str] | None) -> list[str]:
     """Spelt as the reader spells a file's headings."""
-    from ..data.covariates import covariate_name
+    from diffepi.data.covariates import covariate_name
 
     return [covariate_name(name) for name in use or ()]
 
@@ -77,9 +77,9 @@ def covariate_names(use: Sequence[str] | None) -> list[str]:
 def model_and_loss(
     name: str, use: Sequence[str] | None, settings: Sequence[str] | None, loss_name: str | None, smoothing: int = 1
 ) -> tuple["Model", "Loss"]:
-    from ..fitting.losses import LogSquares, as_loss
-    from ..models.named import named_model
-    from ..models.parameters import slots, with_values
+    from diffepi.fitting.losses import LogSquares, as_loss
+    from diffepi.models.named import named_model
+    from diffepi.models.parameters import slots, with_values
 
     model, values = named_model(name, covariate_names(use)), parse_settings(settings)
     if facts := {"population", "lockdown"} & set(values):
@@ -94,7 +94,7 @@ def model_and_loss(
 
 
 def open_fit(folder: Path) -> "Fit":
-    from ..fitting.result import load_fit
+    from diffepi.fitting.result import load_fit
 
     speed_up_compiling()
     result = load_fit(folder)

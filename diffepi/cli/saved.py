@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from .findings import exit_if_failed
-from .options import print_csv, say
-from .running import Extras, FitFolder, Settings, open_fit, option, parse_settings
+from diffepi.cli.findings import exit_if_failed
+from diffepi.cli.options import print_csv, say
+from diffepi.cli.running import Extras, FitFolder, Settings, open_fit, option, parse_settings
 
 
 def compare(
@@ -15,7 +15,7 @@ def compare(
     by_region: Annotated[bool, option(None, "A row for each region too.", "--by-region")] = False,
 ) -> None:
     """Print AIC and BIC for fits of the same data, best first."""
-    from ..analysis.comparison import compare
+    from diffepi.analysis.comparison import compare
 
     fits = {str(folder): open_fit(folder) for folder in folders}
     print_csv(compare(fits, by_region))
@@ -34,9 +34,9 @@ def counterfactual(
     out: Extras = None,
 ) -> None:
     """Print each region's cases under a scenario, and the cases averted, with intervals."""
-    from ..analysis.counterfactual import counterfactual
-    from ..data.writing import csv_text, write_files
-    from ..report.analyses import counterfactual_html
+    from diffepi.analysis.counterfactual import counterfactual
+    from diffepi.data.writing import csv_text, write_files
+    from diffepi.report.analyses import counterfactual_html
 
     result, values = open_fit(folder), parse_settings(settings)
     found = counterfactual(
@@ -54,9 +54,9 @@ def forecast(
     folder: FitFolder, days: Annotated[int, option("N", "How far past each region's last report.")], out: Extras = None
 ) -> None:
     """Print daily and weekly quantiles of future reports."""
-    from ..analysis.forecast import assumptions, forecast
-    from ..data.writing import csv_text, write_files
-    from ..report.analyses import forecast_html
+    from diffepi.analysis.forecast import assumptions, forecast
+    from diffepi.data.writing import csv_text, write_files
+    from diffepi.report.analyses import forecast_html
 
     result = open_fit(folder)
     table = forecast(result, days)
@@ -78,7 +78,7 @@ def profile(
     priors: Annotated[bool, option(None, "Without them, the profile shows what the data alone say.")] = True,
 ) -> None:
     """Print the profile likelihood of one quantity. Values with a deviance under 3.84 form a 95% interval."""
-    from ..analysis.profile import profile
+    from diffepi.analysis.profile import profile
 
     result = open_fit(folder)
     print_csv(profile(result, name, points=points, priors=priors))

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..report.rendering import number, rounded_count
-from .options import printable, say
+from diffepi.cli.options import printable, say
+from diffepi.report.rendering import number, rounded_count
 
 if TYPE_CHECKING:
-    from ..fitting.result import Fit
+    from diffepi.fitting.result import Fit
 
 _MOST_ROWS, _MOST_WARNINGS = 30, 12
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..models.scenario import Scenario
-from .engine import Engine
-from .problem import Evaluation, Prediction, Problem, Row, take
+from diffepi.fitting.engine import Engine
+from diffepi.fitting.problem import Evaluation, Prediction, Problem, Row, take
+from diffepi.models.scenario import Scenario
 
 Points = Float[np.ndarray, "regions points columns"]
 Reports = Float[np.ndarray, "regions points days"]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..models.parameters import with_fields
-from .batches import Points, expect
-from .laplace import square_root
-from .problem import take
-from .search import Progress, Search, polish
-from .sobol import normal_scores
-from .solution import Index, Samples, Solution
+from diffepi.fitting.batches import Points, expect
+from diffepi.fitting.laplace import square_root
+from diffepi.fitting.problem import take
+from diffepi.fitting.search import Progress, Search, polish
+from diffepi.fitting.sobol import normal_scores
+from diffepi.fitting.solution import Index, Samples, Solution
+from diffepi.models.parameters import with_fields
 
 REPLICATES = 255
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
-from .problem import Problem, Row
-from .search import Optimum, Search
+from diffepi.fitting.problem import Problem, Row
+from diffepi.fitting.search import Optimum, Search
 
 
 def remembered(folder: Path, search: Search, problem: Problem, rows: Row, compute: Callable[[], Optimum]) -> Optimum:

@@ -8,9 +8,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..solve.linear import solve_linear
-from .engine import Engine
-from .problem import Problem, Quadratic, Row, Vector, put, take
+from diffepi.fitting.engine import Engine
+from diffepi.fitting.problem import Problem, Quadratic, Row, Vector, put, take
+from diffepi.solve.linear import solve_linear
 
 Curvature = Float[Array, "columns columns"]
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ..errors import InputError, suggest
+from diffepi.errors import InputError, suggest
 
 Precision = Literal["float64", "float32"]
 

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..models.region import NEVER
-from .identifiability import Evidence, acting_alike
-from .intervals import Interval
-from .laplace import draws_and_strays, sensitivity_of
-from .problem import take
-from .search import Progress
-from .sobol import sobol
-from .solution import Index, Solution
+from diffepi.fitting.identifiability import Evidence, acting_alike
+from diffepi.fitting.intervals import Interval
+from diffepi.fitting.laplace import draws_and_strays, sensitivity_of
+from diffepi.fitting.problem import take
+from diffepi.fitting.search import Progress
+from diffepi.fitting.sobol import sobol
+from diffepi.fitting.solution import Index, Solution
+from diffepi.models.region import NEVER
 
 HEADLINE = ("r_before", "r_after", "r_ratio")
 _PRIOR_DRAWS = 128

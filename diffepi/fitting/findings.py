@@ -6,10 +6,10 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
-from ..models.region import NEVER
-from .estimates import HEADLINE, Estimates
-from .identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
-from .solution import Solution
+from diffepi.fitting.estimates import HEADLINE, Estimates
+from diffepi.fitting.identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
+from diffepi.fitting.solution import Solution
+from diffepi.models.region import NEVER
 
 _ON_BOUND = 1e-6
 _WIDE_INTERVAL = 5.0
@@ -126,9 +126,9 @@ def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]
 
     week = (day - day[0]) // 7
     missed = np.bincount(week, np.where(outlying, 0, observed - expected))
-    chance = np.sqrt(np.bincount(week, (noise * expected) ** 2))
+    chance = np.sqrt(np.bincount(week, np.maximum((noise * expected) ** 2, expected)) + 1)
     share = np.abs(missed).sum() / max(observed[~outlying].sum(), 1)
-    score = np.sqrt(np.mean((missed[chance > 0] / chance[chance > 0]) ** 2))
+    score = np.sqrt(np.mean((missed / chance) ** 2))
     if share > _POOR_MATCH and score > _POOR_MATCH_SCORE:
         texts.insert(0, f"poor fit: weekly totals are off by {share:.0%} on average, more than noise explains")
     return texts

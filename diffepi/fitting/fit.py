@@ -10,24 +10,24 @@ from typing import Any, get_args
 import numpy as np
 import optax
 
-from ..data.panel import Panel
-from ..errors import InputError, suggest
-from ..models.model import Model
-from ..models.parameters import check_ranges, resolve, slots, with_values
-from ..models.region import NEVER
-from . import nuts
-from .bootstrap import bootstrap
-from .checkpoints import remembered
-from .engine import Engine, Precision
-from .joint import is_joint, optimise_jointly
-from .joint_state import Pooling
-from .layout import Layout
-from .losses import Loss, as_loss
-from .observations import OK, observe
-from .problem import Problem, Row, put, take
-from .result import Fit
-from .search import DEFAULT_OPTIMISER, Optimum, Progress, Search, default_starts, optimise
-from .solution import Intervals, rows_of
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError, suggest
+from diffepi.fitting import nuts
+from diffepi.fitting.bootstrap import bootstrap
+from diffepi.fitting.checkpoints import remembered
+from diffepi.fitting.engine import Engine, Precision
+from diffepi.fitting.joint import is_joint, optimise_jointly
+from diffepi.fitting.joint_state import Pooling
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.losses import Loss, as_loss
+from diffepi.fitting.observations import OK, observe
+from diffepi.fitting.problem import Problem, Row, put, take
+from diffepi.fitting.result import Fit
+from diffepi.fitting.search import DEFAULT_OPTIMISER, Optimum, Progress, Search, default_starts, optimise
+from diffepi.fitting.solution import Intervals, rows_of
+from diffepi.models.model import Model
+from diffepi.models.parameters import check_ranges, resolve, slots, with_values
+from diffepi.models.region import NEVER
 
 _LANES_A_CHUNK = 2048
 

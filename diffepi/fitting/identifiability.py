@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .intervals import quantiles
+from diffepi.fitting.intervals import quantiles
 
 DATA, BOTH, PRIOR, BOUNDS = "data", "data and prior", "prior", "bounds"
 

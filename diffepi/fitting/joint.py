@@ -7,20 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..models.parameters import with_fields
-from .joint_descent import common_columns
-from .joint_state import Joint, Pooling, Vectors, prior_spread
-from .layout import Layout
-from .problem import Problem, Row, holding, put, take
-from .search import (
-    Optimum,
-    Search,
-    best,
-    check,
-    find_finalists,
-    polish,
-)
-from .training import train
+from diffepi.fitting.joint_descent import common_columns
+from diffepi.fitting.joint_state import Joint, Pooling, Vectors, prior_spread
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.problem import Problem, Row, holding, put, take
+from diffepi.fitting.search import Optimum, Search, best, check, find_finalists, polish
+from diffepi.fitting.training import train
+from diffepi.models.parameters import with_fields
 
 _POOLING_ROUNDS, _POOLING_CHANGE = 12, 0.03
 

@@ -11,11 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from ..models.parameters import with_fields
-from .descent import Curvature, Plan, Walk, bounded_step, explore, is_finished, judge, pressed, solve_free
-from .engine import total
-from .layout import Layout
-from .problem import Problem, Quadratic, Row, Vector, penalty
+from diffepi.fitting.descent import (
+    Curvature,
+    Plan,
+    Walk,
+    bounded_step,
+    explore,
+    is_finished,
+    judge,
+    pressed,
+    solve_free,
+)
+from diffepi.fitting.engine import total
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.problem import Problem, Quadratic, Row, Vector, penalty
+from diffepi.models.parameters import with_fields
 
 _EXPLORING_DAMPING = 1.0
 

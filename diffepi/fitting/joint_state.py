@@ -7,16 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..models.parameters import with_fields
-from .descent import STALLED_GAIN, STEPS_A_CALL, Plan, Walk
-from .joint_descent import JointLanes, advance_jointly, common_columns
-from .layout import Layout, Prior
-from .problem import Problem, Row, take
-from .search import (
-    FINISHING_STEPS,
-    Search,
-    flat_precision,
-)
+from diffepi.fitting.descent import STALLED_GAIN, STEPS_A_CALL, Plan, Walk
+from diffepi.fitting.joint_descent import JointLanes, advance_jointly, common_columns
+from diffepi.fitting.layout import Layout, Prior
+from diffepi.fitting.problem import Problem, Row, take
+from diffepi.fitting.search import FINISHING_STEPS, Search, flat_precision
+from diffepi.models.parameters import with_fields
 
 Vectors = Float[np.ndarray, "regions columns"]
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .batches import Points, expect
-from .problem import take
-from .sobol import normal_scores
-from .solution import Index, Solution
+from diffepi.fitting.batches import Points, expect
+from diffepi.fitting.problem import take
+from diffepi.fitting.sobol import normal_scores
+from diffepi.fitting.solution import Index, Solution
 
 DRAWS = 511
 """With the optimum itself, this fills whole bundles of points."""

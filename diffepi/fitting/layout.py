@@ -11,9 +11,9 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..models.free import Free, Scale, Scope, Weights
-from ..models.parameters import Slot, free_slots, slots
-from ..models.region import NEVER, Region
+from diffepi.models.free import Free, Scale, Scope, Weights
+from diffepi.models.parameters import Slot, free_slots, slots
+from diffepi.models.region import NEVER, Region
 
 _UNBOUNDED_WIDTH = 3.0
 _TO_VALUE = {"linear": lambda x: x, "log": jnp.exp, "logit": jax.nn.sigmoid}

@@ -10,10 +10,10 @@ import scipy.ndimage
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, Float
 
-from ..errors import InputError, suggest
-from ..models.free import POSITIVE, Free, Parameter, parameter
-from ..models.parameters import Part
-from ..solve.stepping import Scalar
+from diffepi.errors import InputError, suggest
+from diffepi.models.free import POSITIVE, Free, Parameter, parameter
+from diffepi.models.parameters import Part
+from diffepi.solve.stepping import Scalar
 
 Counts = Float[Array, " days"]
 HostCounts = Float[np.ndarray, "... days"]

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import import_extra
-from .batches import by_step_size
-from .laplace import draws, square_root
-from .problem import Problem, Row, Vector, take
-from .search import Progress
-from .solution import Index, Samples, Solution
+from diffepi.errors import import_extra
+from diffepi.fitting.batches import by_step_size
+from diffepi.fitting.laplace import draws, square_root
+from diffepi.fitting.problem import Problem, Row, Vector, take
+from diffepi.fitting.search import Progress
+from diffepi.fitting.solution import Index, Samples, Solution
 
 CHAINS, WARM_UP, KEPT, THINNING = 4, 300, 384, 3
 _WIDTH = 8

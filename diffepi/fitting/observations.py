@@ -7,11 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
-from ..data.panel import Panel
-from ..errors import InputError, suggest
-from ..models.model import Model
-from ..models.region import NEVER, Region
-from .losses import Loss
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError, suggest
+from diffepi.fitting.losses import Loss
+from diffepi.models.model import Model
+from diffepi.models.region import NEVER, Region
 
 OK = "ok"
 LEAST_REPORTS = 5

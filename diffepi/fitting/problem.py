@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..models.model import Model
-from ..models.parameters import resolve, with_fields, with_values
-from ..models.region import Region
-from ..models.responses import linearised
-from ..models.scenario import Scenario
-from ..solve.stepping import Scalar, Stepping
-from .layout import Layout, Prior
-from .losses import Counts, Loss, WarmUp
-from .observations import Reports
+from diffepi.fitting.layout import Layout, Prior
+from diffepi.fitting.losses import Counts, Loss, WarmUp
+from diffepi.fitting.observations import Reports
+from diffepi.models.model import Model
+from diffepi.models.parameters import resolve, with_fields, with_values
+from diffepi.models.region import Region
+from diffepi.models.responses import linearised
+from diffepi.models.scenario import Scenario
+from diffepi.solve.stepping import Scalar, Stepping
 
 Vector = Float[Array, " columns"]
 

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import pandas as pd
 
-from ..errors import InputError
-from ..models.model import Model
-from ..models.parameters import slots, with_values
-from . import tables
-from .estimates import Estimates, estimate
-from .findings import describe_identifiability
-from .search import Progress
-from .solution import Solution
-from .storage import read_solution, solution_json
-from .transmission import reproduction_table, response_table
+from diffepi.errors import InputError
+from diffepi.fitting import tables
+from diffepi.fitting.estimates import Estimates, estimate
+from diffepi.fitting.findings import describe_identifiability
+from diffepi.fitting.search import Progress
+from diffepi.fitting.solution import Solution
+from diffepi.fitting.storage import read_solution, solution_json
+from diffepi.fitting.transmission import reproduction_table, response_table
+from diffepi.models.model import Model
+from diffepi.models.parameters import slots, with_values
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -9,13 +9,13 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from ..models.parameters import free_slots
-from .batches import Points, Steps, by_step_size, evaluate, expect
-from .descent import Walk, descend
-from .engine import Engine
-from .layout import Layout
-from .problem import Evaluation, Problem, Row, put, take
-from .sobol import sobol
+from diffepi.fitting.batches import Points, Steps, by_step_size, evaluate, expect
+from diffepi.fitting.descent import Walk, descend
+from diffepi.fitting.engine import Engine
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.problem import Evaluation, Problem, Row, put, take
+from diffepi.fitting.sobol import sobol
+from diffepi.models.parameters import free_slots
 
 Progress = Callable[[str, float], None]
 """Told the name of a stage, and the share of it that is done."""

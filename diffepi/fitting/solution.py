@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ..data.panel import Panel
-from ..errors import InputError
-from ..models.model import Model
-from ..models.parameters import slots, with_fields, with_values
-from ..models.scenario import Scenario
-from .batches import Points, predict
-from .engine import Engine
-from .joint_state import Pooling, with_pooling
-from .layout import Prior
-from .losses import Loss
-from .observations import OK, Observations, observe
-from .problem import Prediction, Problem, Row, take
-from .search import Optimum
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
+from diffepi.fitting.batches import Points, predict
+from diffepi.fitting.engine import Engine
+from diffepi.fitting.joint_state import Pooling, with_pooling
+from diffepi.fitting.layout import Prior
+from diffepi.fitting.losses import Loss
+from diffepi.fitting.observations import OK, Observations, observe
+from diffepi.fitting.problem import Prediction, Problem, Row, take
+from diffepi.fitting.search import Optimum
+from diffepi.models.model import Model
+from diffepi.models.parameters import slots, with_fields, with_values
+from diffepi.models.scenario import Scenario
 
 Intervals = Literal["laplace", "bootstrap", "nuts"]
 Index = Int[np.ndarray, " some"]

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ..data.panel import Panel
-from ..errors import InputError
-from ..models.description import describe, rebuild
-from ..models.model import Model
-from .engine import Engine
-from .joint_state import Pooling
-from .layout import Layout
-from .losses import Loss
-from .observations import OK
-from .problem import put
-from .search import Optimum
-from .solution import Samples, Solution
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
+from diffepi.fitting.engine import Engine
+from diffepi.fitting.joint_state import Pooling
+from diffepi.fitting.layout import Layout
+from diffepi.fitting.losses import Loss
+from diffepi.fitting.observations import OK
+from diffepi.fitting.problem import put
+from diffepi.fitting.search import Optimum
+from diffepi.fitting.solution import Samples, Solution
+from diffepi.models.description import describe, rebuild
+from diffepi.models.model import Model
 
 FORMAT = 1
 FILE_NAME = "fit.json"

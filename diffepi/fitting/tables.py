@@ -8,12 +8,12 @@ import pandas as pd
 import scipy.special
 from jaxtyping import Float
 
-from ..models.free import Free
-from ..models.parameters import slots
-from .estimates import HEADLINE, Estimates
-from .findings import at_bounds, parameter_verdicts, warnings_of
-from .intervals import Interval
-from .solution import Solution
+from diffepi.fitting.estimates import HEADLINE, Estimates
+from diffepi.fitting.findings import at_bounds, parameter_verdicts, warnings_of
+from diffepi.fitting.intervals import Interval
+from diffepi.fitting.solution import Solution
+from diffepi.models.free import Free
+from diffepi.models.parameters import slots
 
 _MOST_FIXED_VALUES = 100
 _FROM_SEARCH_SCALE = {"linear": lambda x: x, "log": np.exp, "logit": scipy.special.expit}

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..models.parameters import slots, with_fields, with_values
-from ..models.responses import Learned, responses_of
-from .descent import STEPS_A_CALL
-from .joint_state import Joint
-from .problem import holding
+from diffepi.fitting.descent import STEPS_A_CALL
+from diffepi.fitting.joint_state import Joint
+from diffepi.fitting.problem import holding
+from diffepi.models.parameters import slots, with_fields, with_values
+from diffepi.models.responses import Learned, responses_of
 
 OPTAX_STEPS, MOST_STEPS = 100, 200
 HELD_OUT_SHARE = 0.15

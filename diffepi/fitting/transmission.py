@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from ..models.responses import responses_of, within_windows
-from .intervals import Interval
-from .laplace import draws
-from .problem import Problem, Row, take
-from .solution import Solution
+from diffepi.fitting.intervals import Interval
+from diffepi.fitting.laplace import draws
+from diffepi.fitting.problem import Problem, Row, take
+from diffepi.fitting.solution import Solution
+from diffepi.models.responses import responses_of, within_windows
 
 _POINTS = 41
 _MOST_REGIONS = 64

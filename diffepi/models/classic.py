@@ -2,11 +2,11 @@
 
 from types import SimpleNamespace
 
-from ..solve.stepping import Scalar
-from .compartments import CompartmentModel, Flow, State
-from .curves import Curve, Ramp, SmoothRamp
-from .free import POSITIVE, Free, Parameter, parameter
-from .region import Now, Region
+from diffepi.models.compartments import CompartmentModel, Flow, State
+from diffepi.models.curves import Curve, Ramp, SmoothRamp
+from diffepi.models.free import POSITIVE, Free, Parameter, parameter
+from diffepi.models.region import Now, Region
+from diffepi.solve.stepping import Scalar
 
 
 class SIR(CompartmentModel):

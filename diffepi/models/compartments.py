@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import InputError, suggest
-from ..solve.linear import solve_linear
-from ..solve.ode import solve_ordinary
-from ..solve.stepping import Scalar, Stepping
-from .free import Parameter, parameter
-from .model import SEED, Model, Trajectory
-from .parameters import slots, with_fields
-from .region import Now, Region
-from .strata import Strata, dominant_mode
+from diffepi.errors import InputError, suggest
+from diffepi.models.free import Parameter, parameter
+from diffepi.models.model import SEED, Model, Trajectory
+from diffepi.models.parameters import slots, with_fields
+from diffepi.models.region import Now, Region
+from diffepi.models.strata import Strata, dominant_mode
+from diffepi.solve.linear import solve_linear
+from diffepi.solve.ode import solve_ordinary
+from diffepi.solve.stepping import Scalar, Stepping
 
 People = Float[Array, "..."]
 """A number of people; with strata, one for each."""

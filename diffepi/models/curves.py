@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..solve.stepping import Scalar
-from .free import POSITIVE, Free, Parameter, parameter, signed
-from .parameters import Part, with_fields
-from .region import NEVER, Now, Region
+from diffepi.errors import InputError
+from diffepi.models.free import POSITIVE, Free, Parameter, parameter, signed
+from diffepi.models.parameters import Part, with_fields
+from diffepi.models.region import NEVER, Now, Region
+from diffepi.solve.stepping import Scalar
 
 BETA = Free(0.5, log_sd=0.8)
 _RATIO = Free(0.25, log_sd=0.8)

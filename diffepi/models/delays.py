@@ -6,17 +6,17 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, PyTree
 
-from ..errors import InputError
-from ..solve.delay import solve_delayed
-from ..solve.history import History, Lag
-from ..solve.stepping import Scalar, Stepping
-from .curves import Curve, Ramp
-from .free import Free, Parameter, parameter
-from .kernels import Fixed, Kernel, delay_field
-from .memory import ModelWithMemory, grown, solve_growth_rate, within
-from .model import SEED, Trajectory
-from .parameters import with_fields
-from .region import Now, Region
+from diffepi.errors import InputError
+from diffepi.models.curves import Curve, Ramp
+from diffepi.models.free import Free, Parameter, parameter
+from diffepi.models.kernels import Fixed, Kernel, delay_field
+from diffepi.models.memory import ModelWithMemory, grown, solve_growth_rate, within
+from diffepi.models.model import SEED, Trajectory
+from diffepi.models.parameters import with_fields
+from diffepi.models.region import Now, Region
+from diffepi.solve.delay import solve_delayed
+from diffepi.solve.history import History, Lag
+from diffepi.solve.stepping import Scalar, Stepping
 
 _LEAST_BETA = 1e-3
 

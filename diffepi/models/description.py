@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, suggest
-from . import named  # noqa: F401  (defines every built-in part)
-from .free import Free, Weights
-from .parameters import Part, assemble
+from diffepi.errors import InputError, suggest
+from diffepi.models import named  # noqa: F401  (defines every built-in part)
+from diffepi.models.free import Free, Weights
+from diffepi.models.parameters import Part, assemble
 
 _OPERATORS: dict[type, Any] = {ast.Mult: operator.mul, ast.Div: operator.truediv}
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
-from ..errors import InputError, suggest
+from diffepi.errors import InputError, suggest
 
 Scale = Literal["linear", "log", "logit"]
 Scope = Literal["region", "shared", "pooled"]

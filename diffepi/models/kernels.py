@@ -10,10 +10,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..solve.history import Lag
-from .free import POSITIVE, Parameter, as_parameter, parameter, value_of
-from .parameters import Part
+from diffepi.errors import InputError
+from diffepi.models.free import POSITIVE, Parameter, as_parameter, parameter, value_of
+from diffepi.models.parameters import Part
+from diffepi.solve.history import Lag
 
 NODES = 48
 _NODES_FOR_DAILY_SHARES = 512

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
-from ..solve.history import Lag
-from ..solve.stepping import Scalar
-from .free import Free, is_traced
-from .kernels import Kernel
-from .model import Model
-from .parameters import resolve, with_fields
-from .region import Region
+from diffepi.errors import InputError
+from diffepi.models.free import Free, is_traced
+from diffepi.models.kernels import Kernel
+from diffepi.models.model import Model
+from diffepi.models.parameters import resolve, with_fields
+from diffepi.models.region import Region
+from diffepi.solve.history import Lag
+from diffepi.solve.stepping import Scalar
 
 _LEAST_MEMORY, _UNSEEN_MEMORY, _MOST_MEMORY = 32, 64, 1024
 MOST_DAYS = 100_000

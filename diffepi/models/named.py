@@ -3,16 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..errors import InputError, suggest
-from .classic import SIR, SEIRPresymptomatic, SEIRQuarantine
-from .curves import Curve, RandomWalk
-from .delays import DelaySEIR
-from .free import Free, Scope
-from .kernels import Fixed, Weibull
-from .model import Model
-from .renewal import Renewal
-from .responses import Learned, MobilityPower
-from .seiqr import SEIQR, SEIQRPaper
+from diffepi.errors import InputError, suggest
+from diffepi.models.classic import SIR, SEIRPresymptomatic, SEIRQuarantine
+from diffepi.models.curves import Curve, RandomWalk
+from diffepi.models.delays import DelaySEIR
+from diffepi.models.free import Free, Scope
+from diffepi.models.kernels import Fixed, Weibull
+from diffepi.models.model import Model
+from diffepi.models.renewal import Renewal
+from diffepi.models.responses import Learned, MobilityPower
+from diffepi.models.seiqr import SEIQR, SEIQRPaper
 
 
 def _weibull_delays(transmission: Curve, scope: Scope) -> Model:

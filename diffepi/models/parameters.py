@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from ..errors import InputError, suggest
-from .free import POSITIVE, Free, as_parameter, is_traced, value_of
+from diffepi.errors import InputError, suggest
+from diffepi.models.free import POSITIVE, Free, as_parameter, is_traced, value_of
 
 Tree = TypeVar("Tree")
 

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError, suggest
-from ..solve.stepping import Scalar
+from diffepi.errors import InputError, suggest
+from diffepi.solve.stepping import Scalar
 
 NEVER = 1e6
 """A day that no run reaches."""

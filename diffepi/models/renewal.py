@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError
-from ..solve.stepping import Scalar, Stepping
-from .curves import Curve, RandomWalk
-from .free import Free, Parameter, parameter, value_of
-from .kernels import Gamma, Kernel, as_kernel, delay_field
-from .memory import ModelWithMemory, solve_growth_rate
-from .model import Trajectory, Weekday
-from .parameters import Part
-from .region import Now, Region
-from .strata import Strata, dominant_mode
+from diffepi.errors import InputError
+from diffepi.models.curves import Curve, RandomWalk
+from diffepi.models.free import Free, Parameter, parameter, value_of
+from diffepi.models.kernels import Gamma, Kernel, as_kernel, delay_field
+from diffepi.models.memory import ModelWithMemory, solve_growth_rate
+from diffepi.models.model import Trajectory, Weekday
+from diffepi.models.parameters import Part
+from diffepi.models.region import Now, Region
+from diffepi.models.strata import Strata, dominant_mode
+from diffepi.solve.stepping import Scalar, Stepping
 
 _LEAST_R = 1e-3
 

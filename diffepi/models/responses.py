@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..errors import InputError, suggest
-from ..solve.stepping import Scalar
-from .curves import BETA, Curve
-from .free import Free, Parameter, Weights, parameter, signed
-from .parameters import Part, with_fields
-from .region import Now, Region
+from diffepi.errors import InputError, suggest
+from diffepi.models.curves import BETA, Curve
+from diffepi.models.free import Free, Parameter, Weights, parameter, signed
+from diffepi.models.parameters import Part, with_fields
+from diffepi.models.region import Now, Region
+from diffepi.solve.stepping import Scalar
 
 _LEAST_MOBILITY = 1e-3
 _SIGNS = {"increasing": 1, "decreasing": -1}

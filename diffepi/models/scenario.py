@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, Float
 
-from ..solve.stepping import Scalar
-from .curves import Curve
-from .model import Model
-from .parameters import with_fields, with_values
-from .region import NEVER, Now, Region
+from diffepi.models.curves import Curve
+from diffepi.models.model import Model
+from diffepi.models.parameters import with_fields, with_values
+from diffepi.models.region import NEVER, Now, Region
+from diffepi.solve.stepping import Scalar
 
 
 class Scenario(eqx.Module):

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import jax.numpy as jnp
 
-from .compartments import CompartmentModel, Flow, State
-from .curves import Curve, SmoothRamp, Step
-from .free import POSITIVE, Free, Parameter, parameter
-from .region import Now, Region
+from diffepi.models.compartments import CompartmentModel, Flow, State
+from diffepi.models.curves import Curve, SmoothRamp, Step
+from diffepi.models.free import POSITIVE, Free, Parameter, parameter
+from diffepi.models.region import Now, Region
 
 
 class SEIQR(CompartmentModel):

@@ -11,15 +11,15 @@ import numpy as np
 from jax.core import eval_context
 from jaxtyping import ArrayLike, Bool, PyTree
 
-from ..errors import InputError
-from ..solve.delay import DelayedFunction, solve_delayed
-from ..solve.stepping import Scalar, Stepping
-from .free import is_traced
-from .kernels import as_kernel
-from .memory import MOST_DAYS
-from .model import Model, Trajectory
-from .parameters import check_ranges, range_faults, resolve, slots
-from .region import NEVER, Region
+from diffepi.errors import InputError
+from diffepi.models.free import is_traced
+from diffepi.models.kernels import as_kernel
+from diffepi.models.memory import MOST_DAYS
+from diffepi.models.model import Model, Trajectory
+from diffepi.models.parameters import check_ranges, range_faults, resolve, slots
+from diffepi.models.region import NEVER, Region
+from diffepi.solve.delay import DelayedFunction, solve_delayed
+from diffepi.solve.stepping import Scalar, Stepping
 
 _OUT_OF_REACH = (
     "The solution is not finite. If a delay is negative or longer than `memory`, correct it or raise `memory`; if "

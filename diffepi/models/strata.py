@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..errors import InputError
-from .free import POSITIVE, Parameter, as_parameter, parameter, value_of
-from .parameters import Part
+from diffepi.errors import InputError
+from diffepi.models.free import POSITIVE, Parameter, as_parameter, parameter, value_of
+from diffepi.models.parameters import Part
 
 _SQUARINGS = 24
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from .rendering import rounded_count
-from .series import Curve, Points, series_html
+from diffepi.report.rendering import rounded_count
+from diffepi.report.series import Curve, Points, series_html
 
 if TYPE_CHECKING:
-    from ..analysis.backtest import Backtest
-    from ..analysis.counterfactual import Counterfactual
-    from ..fitting.result import Fit
+    from diffepi.analysis.backtest import Backtest
+    from diffepi.analysis.counterfactual import Counterfactual
+    from diffepi.fitting.result import Fit
 
 _REPORTED = Points("Reported", "observed")
 _SHOWN_BEFORE = np.timedelta64(42, "D")

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from .axes import Axis, Tick
+from diffepi.report.axes import Axis, Tick
 
 
 @dataclasses.dataclass

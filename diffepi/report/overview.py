@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .axes import Axis
-from .chart import Chart
+from diffepi.report.axes import Axis
+from diffepi.report.chart import Chart
 
 PERIODS = ("r_before", "r_after")
 _MOST_ROWS = 80

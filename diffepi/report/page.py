@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.writing import write_files
-from .overview import PERIODS, overview, response_charts
-from .rendering import render
-from .series import Charts, Curve, Points, region_charts
+from diffepi.data.writing import write_files
+from diffepi.report.overview import PERIODS, overview, response_charts
+from diffepi.report.rendering import render
+from diffepi.report.series import Charts, Curve, Points, region_charts
 
 if TYPE_CHECKING:
-    from ..fitting.result import Fit
+    from diffepi.fitting.result import Fit
 
 R_RANGE = (0.1, 10.0)
 _MOST_DETAILED_REGIONS = 200

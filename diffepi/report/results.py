@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ..data.writing import csv_text, write_files
-from .page import report_html
+from diffepi.data.writing import csv_text, write_files
+from diffepi.report.page import report_html
 
 if TYPE_CHECKING:
-    from ..fitting.result import Fit
+    from diffepi.fitting.result import Fit
 
 
 def write_results(fit: "Fit", directory: str | os.PathLike[str]) -> None:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..data.notes import counted
-from ..data.panel import Panel
-from .page import R_RANGE
-from .rendering import number
-from .series import Curve, series_html
+from diffepi.data.notes import counted
+from diffepi.data.panel import Panel
+from diffepi.report.page import R_RANGE
+from diffepi.report.rendering import number
+from diffepi.report.series import Curve, series_html
 
 _TITLES = {"w9": "R^W9", "cori": "sliding windows", "renewal": "renewal model"}
 

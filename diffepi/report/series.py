@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from .axes import Axis, Calendar
-from .chart import Chart
-from .rendering import render
+from diffepi.report.axes import Axis, Calendar
+from diffepi.report.chart import Chart
+from diffepi.report.rendering import render
 
 _MOST_ROWS = 300_000
 _LEAST_ROWS_A_REGION = 60

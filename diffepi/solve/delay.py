@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .history import STAGES, History, Lag, Stencil, record_past, record_step, stencil
-from .stepping import AbstractDailySolver, Scalar, Stepping, as_floats, rk4_step
+from diffepi.solve.history import STAGES, History, Lag, Stencil, record_past, record_step, stencil
+from diffepi.solve.stepping import AbstractDailySolver, Scalar, Stepping, as_floats, rk4_step
 
 DelayedFunction = Callable[[Scalar, PyTree, History], PyTree]
 

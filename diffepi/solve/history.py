@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from ..errors import InputError, suggest
-from .stepping import Scalar, as_floats
+from diffepi.errors import InputError, suggest
+from diffepi.solve.stepping import Scalar, as_floats
 
 STAGES = (0.0, 0.5, 1.0)
 """The fractions of a step at which the solver reads the history."""

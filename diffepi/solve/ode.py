@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .stepping import AbstractDailySolver, Scalar, Stepping, as_floats, rk4_step
+from diffepi.solve.stepping import AbstractDailySolver, Scalar, Stepping, as_floats, rk4_step
 
 VectorField = Callable[[Any, PyTree, Scalar], PyTree]
 Jump = Callable[[Scalar, PyTree], PyTree]

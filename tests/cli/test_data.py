@@ -5,19 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
-from diffepi.cli.app import main
-
 PROGRAM = [sys.executable, "-c", "from diffepi.cli.app import main; main()"]
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def write_cases(path, regions, totals=(180, 195, 189, 210)):

@@ -12,19 +12,6 @@ from diffepi.models.named import SUMMARIES
 QUICK = ("--model", "sir", "--set", "recovery_rate=0.2", "--set", "ramp_length=14")
 
 
-@pytest.fixture
-def files(tmp_path, monkeypatch, sir_panel):
-    monkeypatch.chdir(tmp_path)
-    table = sir_panel.rename(["North", "<script>", "=1+1"]).to_frame()
-    table[["region", "date", "cumulative_cases"]].to_csv("cases.csv", index=False)
-    table[["region"]].drop_duplicates().assign(population=10**7, lockdown="2020-03-16").to_csv(
-        "regions.csv", index=False
-    )
-    mobility = 0.5 + 0.5 / (1 + np.exp((table["date"] - pd.Timestamp("2020-03-08")).dt.days / 2))
-    table[["region", "date"]].assign(mobility=mobility).to_csv("mobility.csv", index=False)
-    return tmp_path
-
-
 def csv(text):
     return pd.read_csv(io.StringIO(text))
 

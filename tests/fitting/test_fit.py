@@ -167,7 +167,11 @@ def test_a_step_that_is_too_coarse_is_refined(sir_model, sir_cases):
     assert summary["status"] == "ok" and summary["steps_per_day"] > 1
     found = values(result, "fast")
     exact = sir_cases(
-        found["beta_before"], found["beta_ratio"], seed=found["initial_infectious"], midpoint=found["ramp_midpoint"], population=1e9
+        found["beta_before"],
+        found["beta_ratio"],
+        seed=found["initial_infectious"],
+        midpoint=found["ramp_midpoint"],
+        population=1e9,
     )
     np.testing.assert_allclose(result.fitted()["fitted"], exact, rtol=1e-5)
     np.testing.assert_allclose(exact, fast, rtol=0.1, atol=2)
