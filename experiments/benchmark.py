@@ -1,6 +1,6 @@
 """diffepi beside what people would use otherwise. Every side runs in a process of its own.
 
-python experiments/benchmark.py [calibration] [commands] [delays] [rt] [scale]
+python experiments/benchmark.py [calibration] [commands] [delays] [rt] [scale] [pooling]
 """
 
 import argparse
@@ -91,8 +91,12 @@ def rt() -> pd.DataFrame:
 
 
 def scale() -> pd.DataFrame:
-    sizes = [("regions", 300), ("regions", 3000), ("days", 48), ("days", 480), ("shared", 30), ("shared", 300)]
+    sizes = [("regions", 300), ("regions", 3000), ("days", 48), ("days", 480)]
     return pd.DataFrame({f"{size} {kind}": side("scale", kind, str(size)) for kind, size in sizes}).T
+
+
+def pooling() -> pd.DataFrame:
+    return pd.DataFrame({f"{size} regions": side("scale", "shared", str(size)) for size in (20, 200)}).T
 
 
 def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
@@ -100,7 +104,7 @@ def with_ratio(table: pd.DataFrame) -> pd.DataFrame:
 
 
 PARTS: dict[str, Callable[[], pd.DataFrame]] = {
-    part.__name__: part for part in (calibration, commands, delays, rt, scale)
+    part.__name__: part for part in (calibration, commands, delays, rt, scale, pooling)
 }
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import diffepi as de
 QUANTITIES = ("r_before", "r_after")
 
 
-def coverage(regions: int, seed: int) -> pd.Series:
-    panel, truth = de.simulated_lockdowns(regions, seed)
+def coverage(regions: int) -> pd.Series:
+    panel, truth = de.simulated_lockdowns(regions)
     table = de.fit(de.SEIQR(), panel).summary().merge(truth, on="region")
     return pd.Series(
         {q: table[f"{q}_true"].between(table[f"{q}_lower"], table[f"{q}_upper"]).mean() for q in QUANTITIES}
@@ -19,7 +19,7 @@ def coverage(regions: int, seed: int) -> pd.Series:
 
 
 def main(out: Path) -> None:
-    covered = pd.DataFrame({seed: coverage(200, seed) for seed in (0, 1)}).T.rename_axis("seed")
+    covered = coverage(200).to_frame("covered")
     save_table(covered, out / "coverage.csv", "Share of 200 regions whose 95% interval holds the truth")
 
     panel = de.lockdown22()

@@ -11,10 +11,11 @@ from diffepi.fitting.joint_descent import common_columns
 from diffepi.fitting.joint_state import Joint, Pooling, Vectors, prior_spread
 from diffepi.fitting.layout import Layout
 from diffepi.fitting.problem import Problem, Row, holding, put, take
-from diffepi.fitting.search import Optimum, Search, best, check, find_finalists, polish
+from diffepi.fitting.search import Optimum, Search, best, check, confirm, find_finalists, polish
 from diffepi.fitting.training import train
 from diffepi.models.parameters import with_fields
 
+_MOSTLY = 0.75
 _POOLING_ROUNDS, _POOLING_CHANGE = 12, 0.03
 
 
@@ -54,7 +55,7 @@ def optimise_jointly(search: Search, problem: Problem, rows: Row, progress: Call
     while True:
         steps = np.full(len(start), level)
         strict, confirmed = take(check(search.engine, problem, joint.x[:, None], rows, steps), np.s_[:, 0])
-        if confirmed.all() or level >= problem.most_steps_a_day:
+        if confirmed.mean() >= _MOSTLY or level >= problem.most_steps_a_day:
             break
         level *= 2
         joint = dataclasses.replace(joint, problem=problem.with_steps(level)).descended()
@@ -63,7 +64,28 @@ def optimise_jointly(search: Search, problem: Problem, rows: Row, progress: Call
         joint.x, joint.covariance()[:, :size, :size], steps, joint.walks.done, confirmed,
         strict.loss, strict.negative_log_likelihood, strict.cases,
     )  # fmt: skip
+    if (doubted := np.flatnonzero(~confirmed)).size and level < problem.most_steps_a_day:
+        optimum = _refined_alone(search, problem, take(joint.rows_alone(), doubted), optimum, doubted, 2 * level)
     return JointOptimum(optimum, joint.pooling, notes, problem)
+
+
+def _refined_alone(
+    search: Search, problem: Problem, rows: Row, optimum: Optimum, index: np.ndarray, level: int
+) -> Optimum:
+    """A few regions barely move what is shared, so they get a finer step without slowing all the others."""
+    some = take(optimum, index)
+    problem, rows, kept = _with_shared_held(problem, rows, some.x)
+    if not kept.any():
+        return optimum
+    walks = polish(search, problem, some.x[:, None, kept], rows, np.full(len(index), level))
+    refined = confirm(search, problem, walks, rows, level)
+    return put(optimum, index, refined._replace(x=put(some.x, np.s_[:, kept], refined.x), covariance=some.covariance))
+
+
+def _with_shared_held(problem: Problem, rows: Row, x: Vectors) -> tuple[Problem, Row, np.ndarray]:
+    """Also gives the columns that remain: held weights are taken out, since each would cost a derivative."""
+    rows, kept = holding(rows, np.flatnonzero(problem.layout.scoped("shared")), x), ~problem.layout.weights
+    return problem.with_weights_fixed(x[0]), with_fields(rows, prior=take(rows.prior, np.s_[:, kept])), kept
 
 
 def _estimate_spread(joint: Joint) -> Joint:
@@ -90,11 +112,9 @@ def _search_each(
     search: Search, problem: Problem, rows: Row, x: Vectors
 ) -> tuple[Vectors, Float[np.ndarray, " regions"]]:
     """Each region's best point and its objective, with the shared parameters held at `x`, itself a candidate."""
-    rows, kept = holding(rows, np.flatnonzero(problem.layout.scoped("shared")), x), ~problem.layout.weights
+    problem, rows, kept = _with_shared_held(problem, rows, x)
     if not kept.any():
         return x, np.zeros(len(x))
-    # Held weights would still cost a derivative each.
-    problem, rows = problem.with_weights_fixed(x[0]), with_fields(rows, prior=take(rows.prior, np.s_[:, kept]))
     candidates = np.concatenate(
         [best(find_finalists(search, problem, rows, lambda _: None), 1).x, x[:, None, kept]], axis=1
     )

@@ -62,7 +62,7 @@ class Fit(Solution):
         row = self.panel.regions.index(self.panel.select(region).regions[0]) if region else self.fitted_rows[0]
         if row not in self.fitted_rows:
             raise InputError(f"{region} has no usable fit ({self.status[row]}). Choose another region.")
-        values = tables.best_values(self, self._estimates, row, common_only=region is None)
+        values = tables.best_values(self, row, common_only=region is None)
         return with_values(self.model, {name: values[name] for name in slots(self.model) if name in values})
 
     def to_json(self) -> str:

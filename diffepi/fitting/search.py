@@ -96,10 +96,13 @@ def find_finalists(search: Search, problem: Problem, rows: Row, progress: Callab
 
 
 def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[float], None]) -> Optimum:
-    """Search at one step a day, then refine the step wherever the optimiser may have profited from its error."""
-    walks = find_finalists(search, problem, rows, progress)
+    return confirm(search, problem, find_finalists(search, problem, rows, progress), rows, 1)
+
+
+def confirm(search: Search, problem: Problem, walks: Walk, rows: Row, steps_a_day: int) -> Optimum:
+    """The best finalist, after refining the step wherever the optimiser may have profited from its error."""
     regions = np.arange(len(walks.x))
-    steps = np.ones(len(regions), dtype=int)
+    steps = np.full(len(regions), steps_a_day)
     strict, agreed = check(search.engine, problem, walks.x, rows, steps)
     while True:
         values = walks.at_x.value

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.special
@@ -11,6 +13,7 @@ from jaxtyping import Float
 from diffepi.fitting.estimates import HEADLINE, Estimates
 from diffepi.fitting.findings import at_bounds, parameter_verdicts, warnings_of
 from diffepi.fitting.intervals import Interval
+from diffepi.fitting.problem import take
 from diffepi.fitting.solution import Solution
 from diffepi.models.free import Free
 from diffepi.models.parameters import slots
@@ -96,7 +99,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
             "region": np.repeat(regions, len(names)),
             "parameter": np.tile(names, len(regions)),
             **{
-                name: _within_bounds(solution, values).ravel()
+                name: _within_bounds(solution, values, solution.fitted_rows).ravel()
                 for name, values in estimates.parameters._asdict().items()
             },
             "scope": [entry.scope for entry in layout.columns] * len(regions),
@@ -142,11 +145,14 @@ def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     return solution.labelled(table)
 
 
-def best_values(solution: Solution, estimates: Estimates | None, row: int, common_only: bool) -> dict[str, Any]:
+def best_values(solution: Solution, row: int, common_only: bool) -> dict[str, Any]:
     """A region's values by name, or what all regions have in common."""
-    assert estimates is not None
-    values = _within_bounds(solution, estimates.parameters.value)[np.searchsorted(solution.fitted_rows, row)]
     layout, known = solution.problem.layout, slots((solution.model, solution.loss))
+    with jax.enable_x64(True):
+        tree = layout.decode(
+            solution.problem.template, jnp.asarray(solution.optimum.x[row]), take(solution.rows.region, row)
+        )
+        values = _within_bounds(solution, np.asarray(layout.values(tree))[None], [row])[0]
     mean, spread = np.zeros((2, len(values)))
     mean[layout.scoped("pooled")], spread[layout.scoped("pooled")] = solution.pooling
     found: dict[str, Any] = {}
@@ -171,11 +177,11 @@ def best_values(solution: Solution, estimates: Estimates | None, row: int, commo
 
 
 def _within_bounds(
-    solution: Solution, values: Float[np.ndarray, "fitted columns"]
+    solution: Solution, values: Float[np.ndarray, "fitted columns"], rows: Any
 ) -> Float[np.ndarray, "fitted columns"]:
     """Undoes the rounding by which exp(log(bound)) can fall outside the bound."""
     known, values = slots((solution.model, solution.loss)), values.astype(float)
-    population = np.asarray(solution.observations.regions.population)[solution.fitted_rows, None]
+    population = np.asarray(solution.observations.regions.population)[rows][:, None]
     for entry in solution.problem.layout.entries:
         if entry.origin is None:
             values[:, entry.columns] = np.clip(values[:, entry.columns], *known[entry.name].value.limits(population))

@@ -125,3 +125,15 @@ def test_a_users_network_is_trained_in_an_ode_and_reopens_with_its_template(tmp_
     with pytest.raises(de.InputError, match=r"your own MLP. Open it with load_fit\(path, model=...\)"):
         de.load_fit(tmp_path)
     pd.testing.assert_frame_equal(de.load_fit(tmp_path, model).response(), result.response())
+
+
+@pytest.mark.slow
+def test_one_fast_region_is_refined_without_the_others(sir_model, sir_cases):
+    slow = [sir_cases(beta, 0.25) for beta in (0.4, 0.45, 0.5, 0.55)]
+    counts = np.round([*slow, sir_cases(2.4, 0.02, seed=1.0, midpoint=3.0, population=1e9)])
+    lockdowns = ["2020-03-16"] * 4 + ["2020-03-04"]
+    panel = de.Panel.from_daily(list("abcde"), pd.date_range("2020-03-02", periods=45), counts, 1e9, lockdowns)
+    result = de.fit(sir_model.set(ramp_length=de.Free(10.0, log_sd=0.5, scope="shared")), panel, loss="poisson")
+    assert set(result.status) == {"ok"}
+    assert result.optimum.steps_per_day[:4].tolist() == [1] * 4 and result.optimum.steps_per_day[4] > 1
+    assert len({result.best_model(region).transmission.ramp_length for region in panel.regions}) == 1
