@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -9,6 +10,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import diffepi as de
+
+gc.set_threshold(100_000)  # as the command does, since tracing is much faster so
 
 # Set before JAX is imported, and inherited by the commands that tests start. The cache stays out of the user's.
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"

@@ -52,7 +52,7 @@ def by_diffepi() -> None:
     @jax.vmap
     def run(setting: jax.Array) -> jax.Array:
         own = model.set(beta_before=setting[0], latent_delay=setting[1], quarantine_delay=setting[2])
-        return POPULATION - de.simulate(own, DAYS, population=POPULATION, steps_per_day=1)["S"]
+        return POPULATION - de.simulate(own, DAYS, population=POPULATION, steps_per_day=2)["S"]
 
     run(SETTINGS).block_until_ready()
     report(lambda: np.asarray(run(SETTINGS)), quality)

@@ -15,12 +15,12 @@ DATES = pd.date_range("2020-03-02", periods=DAYS)
 WEEKDAYS = np.array([0.7, 1.0, 1.15, 1.2, 1.2, 1.0, 0.75])
 
 
-def shares(shape: float, scale: float) -> Float[np.ndarray, " days"]:
-    weights = np.diff(scipy.stats.gamma.cdf([0, 0, *np.arange(1.5, 31)], shape, scale=scale))
+def shares(shape: float, scale: float, end_of_day_0: float) -> Float[np.ndarray, " days"]:
+    weights = np.diff(scipy.stats.gamma.cdf([0, end_of_day_0, *np.arange(1.5, 31)], shape, scale=scale))
     return weights / weights.sum()
 
 
-GENERATION, DELAY = shares(4, 1.25), shares(5, 1.8)
+GENERATION, DELAY = shares(4, 1.25, 0), shares(5, 1.8, 0.5)
 
 
 def epidemic(random: np.random.Generator) -> tuple[Float[np.ndarray, " days"], Float[np.ndarray, " days"]]:
