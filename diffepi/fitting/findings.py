@@ -3,8 +3,8 @@
 from collections import Counter
 
 import numpy as np
-import scipy.ndimage
 from jaxtyping import Float
+from numpy.lib.stride_tricks import sliding_window_view
 
 from diffepi.fitting.estimates import HEADLINE, Estimates
 from diffepi.fitting.identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
@@ -110,7 +110,7 @@ def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]
     residual = np.log((observed + 1) / (expected + 1))
     # Differences between neighbours measure the noise even where the curve is off.
     noise = np.maximum(1.05 * np.median(np.abs(np.diff(residual))), 1 / np.sqrt(expected + 1))
-    jump = residual - scipy.ndimage.median_filter(residual, size=7, mode="mirror")
+    jump = residual - np.median(sliding_window_view(np.pad(residual, 3, mode="reflect"), 7), axis=1)
     outlying = np.minimum(np.abs(jump), np.abs(residual)) > np.maximum(_OUTLIER_SCORE * noise, np.log(_OUTLIER_FACTOR))
     outlying &= np.abs(observed - expected) > _LEAST_OUTLYING_CASES
     texts = []
