@@ -245,7 +245,9 @@ def test_a_delay_is_recovered_from_noisy_counts():
     expected = np.array([de.simulate(true.set(quarantine_delay=d), 60, population=1e8).cases[1:] for d in delays])
     counts = np.random.default_rng(1).negative_binomial(100, 100 / (100 + expected))
     panel = de.Panel.from_daily(list("abc"), pd.date_range("2020-03-02", periods=60), counts, 1e8)
-    found = de.fit(de.DelaySEIR().set(ramp_start=12.0), panel).parameters().query("parameter == 'quarantine_delay'")
+    # A later change and a shorter delay look alike, so the change times are given.
+    result = de.fit(de.DelaySEIR().set(ramp_start=12.0, ramp_end=16.0), panel)
+    found = result.parameters().query("parameter == 'quarantine_delay'")
     np.testing.assert_allclose(found["value"], delays, atol=0.7)
 
 

@@ -33,7 +33,9 @@ def test_the_papers_losses():
 
 def test_squares_are_read_as_normal_errors_of_the_best_variance():
     errors = np.array([0.1, -0.4, 0.25, 0.3])
-    best = -scipy.stats.norm.logpdf(errors, scale=np.sqrt(np.mean(errors**2))).sum()
+    floor = 1e-6  # added to the variance, so that exact data have a finite likelihood
+    widened = np.sqrt(errors**2 + floor)
+    best = -scipy.stats.norm.logpdf(widened, scale=np.sqrt(np.mean(widened**2))).sum()
     assert de.LogSquares().negative_log_likelihood(np.sum(errors**2), 4.0) == pytest.approx(best)
 
 
