@@ -56,7 +56,7 @@ def backtest(
     # Whatever a model settles from its data, or shares between regions, would carry later origins into earlier ones.
     apart = bool(model.covariates) or is_joint(Layout.of(model))
     if not apart:
-        model = model.prepared(Region(np.ones(1), np.zeros(1), np.array([float(window)]), np.zeros(1), {}))
+        model = model.prepared(Region.outline(window))
     batches = [
         _forecast(panel, some, weeks, window, model, options) for some in (origins[:, None] if apart else [origins])
     ]

@@ -17,8 +17,6 @@ from diffepi.fitting.search import DEFAULT_OPTIMISER, Search, best, polish
 from diffepi.fitting.solution import Index
 from diffepi.models.parameters import with_fields
 
-THRESHOLD = 3.84
-"""The rise in deviance that bounds a 95% interval."""
 _REACH = 1.0
 """The grid goes this many widths of the draws' 95% interval to each side of the estimate."""
 _NEARBY_STARTS = 3

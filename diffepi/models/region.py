@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from diffepi.errors import InputError, suggest
@@ -22,6 +23,11 @@ class Region(eqx.Module):
     weekday: Float[ArrayLike, "..."]
     """Of day 0; Monday is 0."""
     covariates: dict[str, Float[ArrayLike, "... days"]]
+
+    @staticmethod
+    def outline(days: int) -> "Region":
+        """One row with nothing but a length, to prepare a model where no data may shape it."""
+        return Region(np.ones(1), np.zeros(1), np.array([float(days)]), np.zeros(1), {})
 
     def at(self, t: ArrayLike) -> "Now":
         t = jnp.asarray(t, dtype=float)

@@ -113,7 +113,7 @@ def _settle(
 
     check_ranges(model)
     # A simulation has no data to learn units from: covariates are read as they are, with 1 as normal.
-    outline = Region(np.ones(1), np.zeros(1), np.array([float(days)]), np.zeros(1), {})
+    outline = Region.outline(days)
     model = resolve(model.prepared(outline), region.lockdown)
     known_model, known_region = jax.tree.map(
         lambda leaf: np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf, (model, region)
