@@ -46,13 +46,14 @@ def counterfactual(
     scenario, assumptions = _scenario(fit, no_lockdown, shift, lift, dict(values or {}), covariates)
     seen, totals, days = fit.observations, [], []
     for index in fit.chunks():
-        drawn = fit.predict(index, draws(fit, index), scenario)
-        fitted, other = (per_report(fit, index, daily).sum(axis=-1) for daily in (drawn.cases, drawn.scenario_cases))
+        x = draws(fit, index)
+        cases = {"fitted": fit.predict(index, x).cases, "scenario": fit.cases_under(index, x, scenario)}
+        fitted, other = (per_report(fit, index, daily).sum(axis=-1) for daily in cases.values())
         sums = {"fitted_cases": fitted, "scenario_cases": other, "cases_averted": other - fitted}
         totals.append(pd.DataFrame(_columns(sums), index=index))
         day = np.arange(seen.days + 1)[None, :]
         row, day = np.nonzero((day > 0) & (day <= np.asarray(seen.regions.last_day)[index, None]))
-        curves = _columns({"fitted": drawn.cases, "scenario": drawn.scenario_cases})
+        curves = _columns(cases)
         days.append(fit.dated(index[row], day).assign(**{name: curve[row, day] for name, curve in curves.items()}))
     summary = pd.DataFrame({"region": fit.panel.regions, "status": fit.status}).join(pd.concat(totals))
     lost = summary.loc[fit.fitted_rows, "cases_averted"].isna()

@@ -60,7 +60,7 @@ def simulate_ahead(fit: Fit, after: Int[np.ndarray, " regions"], days: int) -> I
     rows = rows_of(fit.model, fit.loss, longer)
     usual_span = seen.span.sum(axis=1) / np.maximum((seen.span > 0).sum(axis=1), 1)
     for index in fit.chunks(longer.days):
-        drawn = fit.predict(index, draws(fit, index)[:, 1:], fit.scenario(cancelled=True), rows)
+        drawn = fit.predict(index, draws(fit, index)[:, 1:], rows)
         ahead = after[index, None, None] + 1 + np.arange(days)[None, None, :]
         expected = np.take_along_axis(drawn.cases, ahead, axis=-1)
         yield index, fit.simulate_reports(index, drawn.values, expected, 1 / usual_span[index, None, None])

@@ -68,7 +68,7 @@ def profile(fit: Fit, name: str = "r_before", *, points: int = 15, priors: bool 
 def _profile(fit: Fit, index: Index, name: str, points: int, priors: bool) -> pd.DataFrame:
     layout, x, rows = fit.problem.layout, draws(fit, index), take(fit.rows_alone, index)
     column = layout.names.index(name) if name in layout.names else None
-    derived = fit.predict(index, x, fit.scenario(cancelled=True)).quantities
+    derived = fit.predict(index, x).quantities
     if column is None and name not in derived:
         raise InputError(
             f"'{name}' is no free parameter or result of this fit. {suggest(name, [*derived, *layout.names])}"
@@ -99,7 +99,7 @@ def _profile(fit: Fit, index: Index, name: str, points: int, priors: bool) -> pd
     walks: Walk = polish(search, problem, np.clip(starts, low[:, None], high[:, None]), pinned, steps)
     found: Points = best(walks, 1).x
 
-    reached = fit.predict(index, found.reshape(len(index), points, -1), fit.scenario(cancelled=True))
+    reached = fit.predict(index, found.reshape(len(index), points, -1))
     checked = take(evaluate(fit.engine, fit.problem, found, rows, steps, strict=True), np.s_[:, 0])
     return pd.DataFrame(
         {

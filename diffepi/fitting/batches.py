@@ -12,7 +12,7 @@ from diffepi.fitting.problem import Evaluation, Prediction, Problem, Row, take
 from diffepi.models.scenario import Scenario
 
 Points = Float[np.ndarray, "regions points columns"]
-Reports = Float[np.ndarray, "regions points days"]
+Daily = Float[np.ndarray, "regions points days"]
 Steps = Int[np.ndarray, " regions"]
 
 _BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
@@ -22,15 +22,12 @@ def evaluate(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Step
     return _at_points(engine, _evaluate, problem, x, (rows,), steps, strict)
 
 
-def expect(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps) -> tuple[Reports, Reports]:
-    """Only the evaluation's `log_expected` and `information`, which spares the likelihood's special functions."""
-    return _at_points(engine, _expect, problem, x, (rows,), steps, strict=False)
+def predict(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps) -> Prediction:
+    return _at_points(engine, _predict, problem, x, (rows,), steps, strict=False)
 
 
-def predict(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Prediction:
-    # A scenario can grow much faster than the fit for which the step was checked.
-    steps = 2 * steps if problem.template[0].refines_freely else steps
-    return _at_points(engine, _predict, problem, x, (rows, scenarios), steps, strict=False)
+def cases_under(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Daily:
+    return _at_points(engine, _cases_under, problem, x, (rows, scenarios), steps, strict=False)
 
 
 def by_step_size(steps: Steps, run: Callable[[int, Int[np.ndarray, " some"]], PyTree]) -> PyTree:
@@ -67,10 +64,9 @@ def _evaluate(problem: Problem, lanes: PyTree) -> Evaluation:
     return jax.vmap(jax.vmap(problem.evaluate, in_axes=(0, None)))(*lanes)
 
 
-def _expect(problem: Problem, lanes: PyTree) -> tuple[Array, Array]:
-    evaluation = _evaluate(problem, lanes)
-    return evaluation.log_expected, evaluation.information
-
-
 def _predict(problem: Problem, lanes: PyTree) -> Prediction:
-    return jax.vmap(jax.vmap(problem.predict, in_axes=(0, None, None)))(*lanes)
+    return jax.vmap(jax.vmap(problem.predict, in_axes=(0, None)))(*lanes)
+
+
+def _cases_under(problem: Problem, lanes: PyTree) -> Float[Array, "lanes points days"]:
+    return jax.vmap(jax.vmap(problem.cases_under, in_axes=(0, None, None)))(*lanes)

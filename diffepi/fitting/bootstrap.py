@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from diffepi.fitting.batches import Points, expect
+from diffepi.fitting.batches import Points
 from diffepi.fitting.laplace import square_root
 from diffepi.fitting.problem import take
 from diffepi.fitting.search import Progress, Search, polish
@@ -31,8 +31,8 @@ def _replicates(solution: Solution, search: Search, index: Index) -> Points:
         solution.optimum.x[index, None],
         solution.optimum.steps_per_day[index],
     )
-    expected = np.exp(expect(solution.engine, solution.problem, x, rows, steps)[0])
-    values = solution.predict(index, x, solution.scenario(cancelled=True)).values
+    fitted = solution.predict(index, x)
+    values, expected = fitted.values, np.exp(fitted.log_expected)
     counts = solution.simulate_reports(index, *(np.repeat(array, REPLICATES, axis=1) for array in (values, expected)))
 
     def lanes(array: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal
@@ -20,6 +21,8 @@ Precision = Literal["float64", "float32"]
 
 _AXIS = "lanes"
 _ACCELERATOR_WIDENING = 32
+_DISPATCH = threading.Lock()
+"""Held while a program starts, but not while it runs, so that threads do not each compile it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,17 +62,17 @@ class Engine:
             index = np.minimum(np.arange(first, first + size), count - 1)
             return self.call(function, common, jax.tree.map(lambda leaf: leaf[index], lanes))
 
-        # One program cannot keep several cores busy with arrays this small, but one for each core can. The first
-        # block runs alone, so that it is compiled once.
-        blocks = [run(0)]
+        # One program cannot keep several cores busy with arrays this small, but one for each core can.
         with ThreadPoolExecutor(_cores() if on_cpu and len(self.devices) == 1 else 1) as pool:
-            blocks += pool.map(run, range(size, count, size))
+            blocks = list(pool.map(run, range(0, count, size)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
     def call(self, function: Callable[[Any, PyTree], PyTree], common: Any, block: PyTree) -> PyTree:
         """`function` on one block, split evenly over the devices. It may sum over all of them with `total`."""
-        with self.scope():
-            return jax.device_get(self.program(function)(*jax.tree.map(self._cast, (common, block))))
+        arguments = jax.tree.map(self._cast, (common, block))
+        with self.scope(), _DISPATCH:
+            started = self.program(function)(*arguments)
+        return jax.device_get(started)
 
     def program(self, function: Callable[[Any, PyTree], PyTree]) -> Callable[[Any, PyTree], PyTree]:
         return _program(function, self.devices)
@@ -95,12 +98,11 @@ def total(values: Array) -> Array:
 def _program(function: Callable[[Any, PyTree], PyTree], devices: tuple[Any, ...]) -> Callable[[Any, PyTree], PyTree]:
     mesh = Mesh(np.array(devices), (_AXIS,))
 
-    def sharded(common: Any, block: PyTree) -> PyTree:
-        arrays, rest = eqx.partition(common, eqx.is_array)
-
+    def sharded(arrays: Any, block: PyTree, leaves: tuple[Any, ...], structure: Any) -> PyTree:
         def on_device(arrays: Any, share: PyTree) -> PyTree:
+            common = eqx.combine(arrays, jax.tree.unflatten(structure, leaves))
             # Every host gets the whole answer, so that all of them take the same next step.
-            return jax.lax.all_gather(function(eqx.combine(arrays, rest), share), _AXIS, tiled=True)
+            return jax.lax.all_gather(function(common, share), _AXIS, tiled=True)
 
         whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         return jax.shard_map(on_device, mesh=mesh, in_specs=(whole, split), out_specs=whole, check_vma=False)(
@@ -108,7 +110,15 @@ def _program(function: Callable[[Any, PyTree], PyTree], devices: tuple[Any, ...]
         )
 
     sharded.__name__ = function.__name__
-    return eqx.filter_jit(sharded)
+    compiled = jax.jit(sharded, static_argnums=(2, 3))
+
+    def start(common: Any, block: PyTree) -> PyTree:
+        """Unlike `eqx.filter_jit`, this does not wait for the result."""
+        arrays, rest = eqx.partition(common, eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        return compiled(arrays, block, tuple(leaves), structure)
+
+    return start
 
 
 def _cores() -> int:

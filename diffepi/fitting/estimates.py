@@ -48,16 +48,16 @@ def estimate(solution: Solution, progress: Progress) -> Estimates:
 def _estimate(solution: Solution, index: Index) -> Estimates:
     sensitivity, rows = sensitivity_of(solution, index), take(solution.rows, index)
     x, strays = draws_and_strays(solution, index, sensitivity)
-    drawn = solution.predict(index, x, solution.scenario(cancelled=True))
+    drawn, no_lockdown = solution.predict(index, x), solution.cases_under(index, x, solution.scenario(cancelled=True))
     from_prior = rows.prior.quantiles(sobol(_PRIOR_DRAWS, x.shape[-1], solution.seed))
-    prior_quantities = solution.predict(index, from_prior, solution.scenario(cancelled=True)).quantities
+    prior_quantities = solution.predict(index, from_prior).quantities
 
     lockdown, last_day = rows.region.lockdown[:, None], rows.region.last_day[:, None]
     share_before = np.where(lockdown < NEVER, lockdown / (last_day + 1), np.nan)
     average = share_before * drawn.quantities["r_before"] + (1 - share_before) * drawn.quantities["r_after"]
 
     cases = np.concatenate([solution.optimum.cases[index, None], drawn.cases[:, 1:]], axis=1)
-    fitted, unlocked = (per_report(solution, index, daily) for daily in (cases, drawn.scenario_cases))
+    fitted, unlocked = (per_report(solution, index, daily) for daily in (cases, no_lockdown))
     totals = {"fitted_cases": fitted.sum(axis=-1), "no_lockdown_cases": unlocked.sum(axis=-1)}
     totals["cases_averted"] = totals["no_lockdown_cases"] - totals["fitted_cases"]
     in_widths = (x[:, 1:] - x[:, :1]) / rows.prior.width[:, None]

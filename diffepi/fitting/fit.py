@@ -26,8 +26,9 @@ from diffepi.fitting.result import Fit
 from diffepi.fitting.search import DEFAULT_OPTIMISER, Optimum, Progress, Search, default_starts, optimise
 from diffepi.fitting.solution import Intervals, rows_of
 from diffepi.models.model import Model
-from diffepi.models.parameters import check_ranges, resolve, slots, with_values
+from diffepi.models.parameters import check_ranges, resolve, with_values
 from diffepi.models.region import NEVER
+from diffepi.models.responses import input_switches
 
 _LANES_A_CHUNK = 2048
 
@@ -79,7 +80,7 @@ def fit(
         found, pooling, notes, trained = optimise_jointly(
             search, problem, take(rows, usable), partial(progress, "fitting")
         )
-        fixed = {name: slots(trained.template)[name].value for name in slots(model) if name.startswith("inputs_used")}
+        fixed = {name: curve.inputs_used for name, curve in input_switches(trained.template).items()}
         model, optimum = with_values(model, fixed), put(optimum, usable, found)
     elif usable.size:
         optimum = put(optimum, usable, _in_chunks(search, problem, take(rows, usable), checkpoint, progress))

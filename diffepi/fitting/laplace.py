@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from diffepi.fitting.batches import Points, expect
+from diffepi.fitting.batches import Points, predict
 from diffepi.fitting.problem import take
 from diffepi.fitting.sobol import normal_scores
 from diffepi.fitting.solution import Index, Solution
@@ -48,8 +48,8 @@ def sensitivity_of(solution: Solution, index: Index) -> Sensitivity:
     moves = probe * np.eye(x.shape[-1])[None]
     points = np.concatenate([x, x + moves, x - moves], axis=1)
     steps = solution.optimum.steps_per_day[index]
-    log_expected, information = expect(solution.engine, solution.problem, points, rows, steps)
-    scale = np.sqrt(information[:, :1])
+    near = predict(solution.engine, solution.problem, points, rows, steps)
+    log_expected, scale = near.log_expected, np.sqrt(near.information[:, :1])
     above, below = np.split(scale * log_expected[:, 1:], 2, axis=1)
     return Sensitivity(scale, scale * log_expected[:, :1], np.nan_to_num((above - below) / (2 * probe)))
 
@@ -73,7 +73,7 @@ def _bent_draws(solution: Solution, index: Index, sensitivity: Sensitivity) -> t
     @np.errstate(invalid="ignore", over="ignore")  # the solver may lose a wild draw
     def miss(scores: Points, some: Index) -> tuple[Points, Float[np.ndarray, "regions points 1"]]:
         steps = solution.optimum.steps_per_day[index[some]]
-        reports, _ = expect(solution.engine, solution.problem, at(scores, some), take(rows, some), steps)
+        reports = predict(solution.engine, solution.problem, at(scores, some), take(rows, some), steps).log_expected
         unforeseen = sensitivity.scale[some] * reports - sensitivity.at_optimum[some] - scores @ slopes[some]
         error = np.where(shared, 0, scores - wanted + unforeseen @ slopes[some].transpose(0, 2, 1))
         size = np.linalg.norm(error, axis=-1, keepdims=True)

@@ -55,10 +55,13 @@ class Quadratic(NamedTuple):
 
 
 class Prediction(NamedTuple):
+    """What a point implies. It spares the likelihood's special functions."""
+
     values: Any
     quantities: dict[str, Any]
+    log_expected: Any
+    information: Any
     cases: Any
-    scenario_cases: Any
 
 
 class Problem(eqx.Module):
@@ -118,15 +121,19 @@ class Problem(eqx.Module):
             held_out=loss.negative_log_likelihood(held_out.sum(), jnp.sum(row.reports.held_out, dtype=float)),
         )
 
-    def predict(self, x: Vector, row: Row, scenario: Scenario) -> Prediction:
-        model, days = self.decode(x, row)[0], np.shape(row.reports.observed)[0] - 1
-        altered, region = scenario.applied(model, row.region)
+    def predict(self, x: Vector, row: Row) -> Prediction:
+        evaluation = self.evaluate(x, row)
         return Prediction(
             values=self.layout.values(self.layout.decode(self.template, x, row.region)),
-            quantities=model.quantities(row.region),
-            cases=model.run(row.region, days, self.stepping).cases,
-            scenario_cases=altered.run(region, days, self.stepping).cases,
+            quantities=self.decode(x, row)[0].quantities(row.region),
+            log_expected=evaluation.log_expected,
+            information=evaluation.information,
+            cases=evaluation.cases,
         )
+
+    def cases_under(self, x: Vector, row: Row, scenario: Scenario) -> Counts:
+        model, region = scenario.applied(self.decode(x, row)[0], row.region)
+        return model.run(region, np.shape(row.reports.observed)[0] - 1, self.stepping).cases
 
     def _log_expected(self, x: Vector, row: Row) -> tuple[Counts, Counts]:
         (model, loss), reports = self.decode(x, row), row.reports

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Float, Int
 
-from diffepi.fitting.batches import Points, Steps, by_step_size, evaluate, expect
+from diffepi.fitting.batches import Points, Steps, by_step_size, evaluate, predict
 from diffepi.fitting.descent import Walk, descend
 from diffepi.fitting.engine import Engine
 from diffepi.fitting.layout import Layout
@@ -142,7 +142,7 @@ def check(
 ) -> tuple[Evaluation, Bool[np.ndarray, "regions points"]]:
     """What the stricter solver finds at each point, and whether the search's solver agrees with it."""
     strict = evaluate(engine, problem, x, rows, steps, strict=True)
-    log_expected, _ = expect(engine, problem, x, rows, steps)
+    log_expected = predict(engine, problem, x, rows, steps).log_expected
     with np.errstate(invalid="ignore", over="ignore"):
         apart = np.sum(strict.information * (log_expected - strict.log_expected) ** 2, axis=-1)
     return strict, apart < _SOLVER_AGREEMENT**2

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from diffepi.data.panel import Panel
 from diffepi.errors import InputError
-from diffepi.fitting.batches import Points, predict
+from diffepi.fitting.batches import Daily, Points, cases_under, predict
 from diffepi.fitting.engine import Engine
 from diffepi.fitting.joint_state import Pooling, with_pooling
 from diffepi.fitting.layout import Prior
@@ -97,10 +97,18 @@ class Solution:
         """Every table of simulated counts says so."""
         return table.assign(data="simulated") if self.panel.simulated else table
 
-    def predict(self, index: Index, x: Points, scenario: Scenario, rows: Row | None = None) -> Prediction:
-        """At points of these regions. Each array of the scenario has a row for every region of the panel."""
-        steps = self.optimum.steps_per_day[index]
-        return predict(self.engine, self.problem, x, take(rows or self.rows, index), steps, take(scenario, index))
+    def predict(self, index: Index, x: Points, rows: Row | None = None) -> Prediction:
+        """At points of these regions."""
+        return predict(self.engine, self.problem, x, take(rows or self.rows, index), self._finer_steps(index))
+
+    def cases_under(self, index: Index, x: Points, scenario: Scenario) -> Daily:
+        """Each array of the scenario has a row for every region of the panel."""
+        rows, scenario = take((self.rows, scenario), index)
+        return cases_under(self.engine, self.problem, x, rows, self._finer_steps(index), scenario)
+
+    def _finer_steps(self, index: Index) -> Index:
+        """A scenario or a forecast can grow much faster than the fit for which the step was checked."""
+        return self.optimum.steps_per_day[index] * (2 if self.model.refines_freely else 1)
 
     def scenario(self, cancelled: bool = False) -> Scenario:
         """What happened, or the same with no lockdown, for all regions."""

@@ -8,8 +8,8 @@ import numpy as np
 from diffepi.fitting.descent import STEPS_A_CALL
 from diffepi.fitting.joint_state import Joint
 from diffepi.fitting.problem import holding
-from diffepi.models.parameters import slots, with_fields, with_values
-from diffepi.models.responses import Learned, responses_of
+from diffepi.models.parameters import with_fields, with_values
+from diffepi.models.responses import input_switches
 
 OPTAX_STEPS, MOST_STEPS = 100, 200
 HELD_OUT_SHARE = 0.15
@@ -21,11 +21,9 @@ def train(joint: Joint, progress: Callable[[float], None]) -> tuple[Joint, list[
     """The fit with its network trained, and what happened in words."""
     trained, note = _until_overfitting(joint, lambda share: progress(share / 2))
     notes = [note]
-    curves = [curve for curve in responses_of(joint.problem.template) if isinstance(curve, Learned)]
-    switches = [name for name in slots(joint.problem.template) if name.startswith("inputs_used")]
-    for curve, switch in zip(curves, switches, strict=True):
+    for switch, curve in input_switches(joint.problem.template).items():
         for place, covariate in enumerate(curve.inputs):
-            used = slots(trained.problem.template)[switch].value
+            used = input_switches(trained.problem.template)[switch].inputs_used
             template = with_values(trained.problem.template, {switch: np.where(np.arange(len(used)) == place, 0, used)})
             without = dataclasses.replace(joint, problem=with_fields(joint.problem, template=template))
             progress((1 + place / len(curve.inputs)) / 2)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from diffepi.errors import InputError, suggest
 from diffepi.models.curves import BETA, Curve
 from diffepi.models.free import Free, Parameter, Weights, parameter, signed
-from diffepi.models.parameters import Part, with_fields
+from diffepi.models.parameters import Part, slots, with_fields
 from diffepi.models.region import Now, Region
 from diffepi.solve.stepping import Scalar
 
@@ -214,6 +214,12 @@ def linearised(tree: Any, around: Any) -> Any:
 def responses_of(tree: Any) -> list[Response]:
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Response))
     return [part for part in parts if isinstance(part, Response)]
+
+
+def input_switches(tree: Any) -> dict[str, Learned]:
+    """Each learned curve, by the name that its `inputs_used` has among the tree's parameters."""
+    names = [name for name in slots(tree) if name.startswith("inputs_used")]
+    return dict(zip(names, (curve for curve in responses_of(tree) if isinstance(curve, Learned)), strict=True))
 
 
 def _by_input(given: Mapping[str, Parameter], inputs: Sequence[str], argument: str) -> list[Parameter]:

@@ -55,10 +55,11 @@ def _solve_adaptively(field: VectorField, y0: PyTree, days: int, at_dawn: Jump) 
 
     def cross(y: PyTree, day: Scalar) -> tuple[PyTree, PyTree]:
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+            diffrax.ODETerm(lambda since_dawn, y, day: field(day + since_dawn, y, day)),
             diffrax.Tsit5(scan_kind="lax"),
-            t0=day,
-            t1=day + 1,
+            # diffrax checks traced times by calling the host, and JAX never caches a program that does so.
+            t0=0.0,
+            t1=1.0,
             dt0=0.25,
             y0=at_dawn(day, y),
             args=day,

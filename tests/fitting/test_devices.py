@@ -13,7 +13,7 @@ import diffepi as de
 from diffepi.fitting.descent import Plan, Walk, advance
 from diffepi.fitting.engine import Engine
 from diffepi.fitting.observations import observe
-from diffepi.fitting.problem import Problem
+from diffepi.fitting.problem import Problem, take
 from diffepi.fitting.search import DEFAULT_OPTIMISER
 from diffepi.fitting.solution import rows_of
 
@@ -34,6 +34,13 @@ def test_the_hot_loop_lowers_for_cuda_with_no_call_to_the_host(sir_panel, name):
     with engine.scope():
         exported = jax.export.export(jax.jit(loop), platforms=["cuda"])(*leaves)
     assert "stablehlo.while" in exported.mlir_module() and "callback" not in exported.mlir_module()
+
+
+def test_the_strict_solver_never_calls_the_host_since_jax_would_not_cache_it(sir_panel):
+    model, loss = de.SIR(), de.NegativeBinomial()
+    row = take(rows_of(model, loss, observe(sir_panel, model, loss)), 0)
+    problem = Problem.of(model, loss).with_steps(1, strict=True)
+    assert "callback" not in eqx.filter_jit(Problem.evaluate).lower(problem, row.prior.start, row).as_text()
 
 
 @pytest.mark.slow
