@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,11 @@ from diffepi.data.numbers import holds_numbers, parse_numbers
 from diffepi.data.places import Places, place_columns, read_places
 from diffepi.data.record import Counting, Record
 from diffepi.data.reports import first_span
+from diffepi.data.rows import are_totals, filled_down, without_totals
 from diffepi.data.series import Series
+from diffepi.data.split_dates import with_joined_dates
 from diffepi.data.table import Table
-from diffepi.data.vocabulary import CUMULATIVE, DAILY, EITHER_COUNT, OTHER_MEASURE, POPULATION
+from diffepi.data.vocabulary import CUMULATIVE, DAILY, EITHER_COUNT, OTHER_MEASURE, POPULATION, TOTAL, fold
 from diffepi.errors import InputError
 
 _CHANGES_TO_JUDGE = 10
@@ -40,15 +43,16 @@ class _Found(NamedTuple):
 def read_counts(table: Table) -> tuple[Places, list[Record]]:
     if (table.publisher.covariates or table.publisher.variable) and not table.choices.cases_column:
         raise InputError(f"{table.label} ({table.publisher.name}) holds no cases. Give it with --covariates.")
-    table = layout.with_calendar_dates(table)
+    table = with_joined_dates(table)
     days = layout.day_columns(table)
-    found = _column_a_day(table, days) if days else _dates_in_rows(table)
+    found = _column_a_date(table, days) if days else _dates_in_rows(table)
     if not found.grid.values.size:
         raise InputError(f"{table.label} has no case counts: {found.described} are all blank.")
     counting = _counting(table, found)
     publisher = f"{table.publisher.name} layout; " if table.publisher.name else ""
     people = f"; population from '{table.header[c]}'" if (c := table.find(POPULATION)) is not None else ""
-    table.notes.insert(0, Note(f"{table.label}: {publisher}{found.described}, read as {counting}{people}"))
+    kind = "new cases" if counting == "daily" else counting
+    table.notes.insert(0, Note(f"{table.label}: {publisher}{found.described}, read as {kind}{people}"))
 
     places, (first, values) = found.places, found.grid
     sizes = np.full(len(values), np.nan) if found.population is None else found.population
@@ -67,12 +71,13 @@ def read_counts(table: Table) -> tuple[Places, list[Record]]:
     return places, records
 
 
-def _column_a_day(table: Table, days: list[int]) -> _Found:
+def _column_a_date(table: Table, days: list[int]) -> _Found:
     columns = place_columns(table, guess=True) or ([0] if days[0] > 0 and len(table) > 1 else [])
-    places, region = read_places(table, columns)
+    table, places, region, _ = without_totals(table, columns, *read_places(table, columns))
+    _note_columns_of_totals(table, [name for name in table.header if fold(name) in TOTAL])
     values = parse_numbers(table.cells(days), people=True)
     grid = layout.to_grid(table, places.names, region[:, None], layout.header_days(table, days), values)
-    described = _described(table, columns, places, None, "a column a day")
+    described = _described(table, columns, places, None, "a column a date")
     return _Found(places, grid, described, population=_population(table, places, region))
 
 
@@ -90,6 +95,9 @@ def _dates_in_rows(table: Table) -> _Found:
     places, region = read_places(table, columns)
     if not (stated or table.choices.counts) and _lists_people(table, count, numbers, day + 1e6 * region):
         return _line_list(table, date, day)
+    table, places, region = filled_down(table, columns, places, region, day)
+    table, places, region, kept = without_totals(table, columns, places, region)
+    day = day[kept]
     if count is None:
         measures = [c for c in numbers if OTHER_MEASURE.search(table.keys[c])]
         if len(numbers) > 1:
@@ -151,10 +159,18 @@ def _counting_by_name(key: str) -> Counting | None:
 
 
 def _column_a_region(table: Table, date: int, day: Float[np.ndarray, " rows"], columns: list[int]) -> _Found:
+    totals = are_totals([table.header[column] for column in columns])
+    _note_columns_of_totals(table, [table.header[column] for column in compress(columns, totals)])
+    columns = list(compress(columns, ~totals))
     places = Places.called(dict.fromkeys(table.header[column] for column in columns))
     region = np.array([places.names.index(table.header[column]) for column in columns])
     grid = layout.to_grid(table, places.names, region, day[:, None], parse_numbers(table.cells(columns), people=True))
     return _Found(places, grid, f"dates from '{table.header[date]}'; cases from a column a region")
+
+
+def _note_columns_of_totals(table: Table, names: list[str]) -> None:
+    if names:
+        table.note(f"skipped {counted(len(names), 'column')} of totals: " + listing(f"'{name}'" for name in names))
 
 
 def _line_list(table: Table, date: int, day: Float[np.ndarray, " rows"]) -> _Found:
@@ -218,7 +234,7 @@ def _counting(table: Table, found: _Found) -> Counting:
     if not values.any():
         return "daily"
     if looks_daily:
-        table.note("the counts rise and fall, so they are taken as daily (--counts overrides this)")
+        table.note("the counts rise and fall, so they are taken as new cases (--counts overrides this)")
         return "daily"
     if changes >= _CHANGES_TO_JUDGE and falls <= 0.07 * changes and falls_in_a_row <= 0.01 * changes:
         text = "the counts hardly ever fall, so they are taken as cumulative (if not, give --counts daily)"

@@ -15,6 +15,7 @@ from diffepi.data.numbers import parse_numbers
 from diffepi.data.places import Places, place_columns, read_places
 from diffepi.data.record import COVARIATE_MARGIN, Record
 from diffepi.data.series import EMPTY, Series, to_date
+from diffepi.data.split_dates import with_joined_dates
 from diffepi.data.table import Table
 from diffepi.data.vocabulary import CUMULATIVE, DAILY, VARIABLE
 from diffepi.errors import InputError
@@ -29,7 +30,7 @@ Covariates = dict[str, dict[int, Series]]  # by name, then by the region's posit
 
 def add_covariates(table: Table, cases: Places, wanted: Sequence[int], records: Sequence[Record]) -> list[Record]:
     """Add the covariates of `table` to `records`, which are the regions at positions `wanted` of `cases`."""
-    table = layout.with_calendar_dates(table)
+    table = with_joined_dates(table)
     found = _read(table, cases, wanted)
     windows = [record.window for record in records if len(record.window)]
     first, last = min(window.first for window in windows), max(window.last for window in windows)
@@ -62,7 +63,7 @@ def _read(table: Table, cases: Places, wanted: Sequence[int]) -> Covariates:
         day, sources, origin = (
             layout.header_days(table, days)[None],
             {covariate_name(table.stem): days},
-            "a column a day",
+            "a column a date",
         )
     else:
         date = layout.date_column(table)

@@ -14,10 +14,8 @@ from diffepi.data.notes import counted, listing
 from diffepi.data.numbers import holds_numbers
 from diffepi.data.series import to_date
 from diffepi.data.table import Table, as_text
-from diffepi.data.vocabulary import DATE, DESCRIPTIVE, LOCKDOWN, WEEK_START
+from diffepi.data.vocabulary import DATE, DESCRIPTIVE, LOCKDOWN, TOTAL, WEEK_START, fold
 from diffepi.errors import InputError
-
-_TOTAL = frozenset(["total", "totals", "grand total", "sum", "summe", "gesamt", "totale"])
 
 
 class Grid(NamedTuple):
@@ -26,7 +24,7 @@ class Grid(NamedTuple):
 
 
 def day_columns(table: Table) -> list[int]:
-    """The columns that are headed by a date. A table with any has a column a day."""
+    """The columns that are headed by a date. A table with any has a column a date."""
     if table.choices.date_column:
         return []
     dated = [column for column, name in enumerate(table.header) if is_date(name)]
@@ -67,21 +65,15 @@ def date_column(table: Table) -> int:
     )
 
 
-def with_calendar_dates(table: Table) -> Table:
-    """Add a date column to a table that has only year, month and day."""
-    parts = [table.find([name]) for name in ("year", "month", "day")]
-    if None in parts or any(key in DATE and key != "day" for key in table.keys):
-        return table
-    year, month, day = (table.columns[part].map(as_text) for part in parts if part is not None)
-    dates = (year + "-" + month + "-" + day).replace("--", "")
-    return table.with_column("date", dates)
+def says_total(table: Table, row: int) -> bool:
+    return any(fold(as_text(column.iloc[row])) in TOTAL for column in table.columns)
 
 
 def column_days(table: Table, column: int) -> tuple[Table, Float[np.ndarray, " rows"]]:
     """The table without rows of totals, and the date of each row: NaN where it is blank."""
     cells = table.cells(column)
-    is_total = np.array([text.casefold() in _TOTAL for text in cells.texts])[cells.codes]
-    if not cells.texts[cells.codes[-1]] and any(as_text(c.iloc[-1]).casefold() in _TOTAL for c in table.columns):
+    is_total = np.array([fold(text) in TOTAL for text in cells.texts])[cells.codes]
+    if not cells.texts[cells.codes[-1]] and says_total(table, -1):
         is_total[-1] = True
     if is_total.any() and not is_total.all():
         table.note(f"skipped {counted(is_total.sum(), 'row')} of totals")

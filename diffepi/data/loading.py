@@ -14,6 +14,7 @@ import pandas as pd
 
 from diffepi.data import limits
 from diffepi.data.choices import Choices
+from diffepi.data.dates import is_date
 from diffepi.data.decoding import as_utf8, read_bytes
 from diffepi.data.delimited import ROWS_SNIFFED, split_text, too_many_cells
 from diffepi.data.gazetteer import is_place
@@ -25,7 +26,7 @@ from diffepi.errors import InputError, import_extra, suggest
 Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|gz|bz2|xz|zip))+$", re.IGNORECASE)
-_REMARK = re.compile(r"[#*©]|(sources?|notes?|quelle)\b|.*: |(\S+ ){5}", re.IGNORECASE)
+_REMARK = re.compile(r"[#*©†‡§]|\S+ ?= ?\w|(sources?|notes?|quelle)\b|.*: |(\S+ ){5}", re.IGNORECASE)
 
 
 def load_table(source: Source, choices: Choices, role: str) -> Table:
@@ -150,11 +151,18 @@ def _under_header(
 ) -> Table:
     rows = [[as_text(cell) for cell in row] for row in grid.iloc[:ROWS_SNIFFED].to_numpy()]
     top = _header_row(rows, label)
+    header, stacked = rows[top], False
+    for upper in (top, top - 1):
+        if 0 <= upper < len(rows) - 1 and (stacked := _is_split_header(rows[upper], rows[upper + 1])):
+            header, top = _joined_header(rows[upper], rows[upper + 1], label), upper + 1
+            break
     body = grid.iloc[top + 1 :]
     columns = [column for _, column in body.items()]
-    table = Table(label, stem, rows[top], columns, np.arange(len(body)) + top + 2, choices, delimiter)
+    table = Table(label, stem, header, columns, np.arange(len(body)) + top + 2, choices, delimiter)
+    if stacked:
+        table.note(f"read {'lines' if delimiter else 'rows'} {top} and {top + 1} as one header")
     table = _without_filler(table)
-    width = widths[top] if widths else len(columns)
+    width = max(widths[top - stacked : top + 1]) if widths else len(columns)
     for column in table.columns[width:]:
         filled = column.to_numpy() != ""
         if filled.any():
@@ -173,6 +181,24 @@ def _header_row(rows: list[list[str]], label: str) -> int:
     known = {i: sum(fold(cell) in KNOWN_COLUMNS for cell in rows[i]) for i in wide}
     named = [i for i in wide if known[i] and not any(re.fullmatch(r"[\d.]{1,4}", cell) for cell in rows[i])]
     return max(named, key=lambda i: (filled[i] >= usual - 1, known[i])) if named else wide[0]
+
+
+def _is_split_header(upper: list[str], lower: list[str]) -> bool:
+    """Whether `upper` names the first columns, and `lower` has the dates under a heading that spans several."""
+    if sum(map(bool, upper)) < 2 or not any(name and not cell for name, cell in zip(upper, lower, strict=True)):
+        return False
+    over_dates = [name for name, cell in zip(upper, lower, strict=True) if is_date(cell)]
+    spanned = len(over_dates) > max(len(set(filter(None, over_dates))), 1)
+    numbers = any(re.fullmatch(r"[\d., ]+", cell) and not is_date(cell) for cell in lower)
+    return spanned and not numbers and not any(map(is_date, upper))
+
+
+def _joined_header(upper: list[str], lower: list[str], label: str) -> list[str]:
+    dates = list(filter(is_date, lower))
+    headings = dict.fromkeys(f"'{name}'" for name, cell in zip(upper, lower, strict=True) if name and is_date(cell))
+    if len(headings) > 1 and len(set(dates)) < len(dates):
+        raise InputError(f"{label} has the same dates under {listing(headings)}. Keep the columns of one of them.")
+    return [cell or name for name, cell in zip(upper, lower, strict=True)]
 
 
 def _is_remark(text: str) -> bool:

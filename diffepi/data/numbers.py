@@ -6,12 +6,25 @@ import unicodedata
 import numpy as np
 from jaxtyping import Float
 
+from diffepi.data.notes import counted
 from diffepi.data.table import Cells, Table
 from diffepi.errors import InputError
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "missing", "unknown", "?", "\\n"]
 ) | frozenset(["-", "--", "–", "—", ".", "..", "...", ":"])
+_NO_REPORT = re.compile(
+    r"(?:n[./]?[rd]\.?|no (?:reports?|data)|not (?:reported|available|received)|pending|tb[acd])\**", re.IGNORECASE
+)
+# Only marks that leave the number's meaning alone: not "12 (3)", "5 (thousands)" or the power in "10³".
+_FOOTNOTE = re.compile(
+    r"(?<=[0-9%])(?: ?(?:[*†‡§#ᵃᵇᶜᵈᵉᵖʳ]|(?<!\b10)(?<![x×]10)[⁰¹²³⁴-⁹]|[(\[]"
+    r"(?:[a-epr]|prov(?:isional|\.)?|prelim(?:inary|\.)?|rev(?:ised|\.)?|est(?:imated?|\.)?|corrected|updated)"
+    r"[)\]]))+$",
+    re.IGNORECASE,
+)
+_SUPERSCRIPTS = str.maketrans(dict.fromkeys("⁰¹²³⁴⁵⁶⁷⁸⁹", "^"))  # or Unicode's plain form of 10³ would be 103
+_MOST_SHOWN = 5
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -26,7 +39,7 @@ _PLAIN_SIGNS = str.maketrans("−–’", "--'")
 
 def _plain(text: str) -> str:
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_PLAIN_SIGNS)
+        text = unicodedata.normalize("NFKC", text.translate(_SUPERSCRIPTS)).translate(_PLAIN_SIGNS)
     if text.startswith("(") and text.endswith(")"):  # a spreadsheet's accounting format
         return "-" + text[1:-1]
     if text.endswith("-"):
@@ -34,9 +47,14 @@ def _plain(text: str) -> str:
     return text.removeprefix("'").replace(" %", "%")
 
 
+def _unmarked(text: str) -> str:
+    return text if "0" <= text[-1] <= "9" else _FOOTNOTE.sub("", text)
+
+
 def holds_numbers(table: Table, column: int) -> bool:
     """Whether most filled cells are numbers. A stray word is then an error, and hides no column."""
-    texts = [_plain(text) for text in table.sample(column) if text.casefold() not in MISSING]
+    filled = [text for text in table.sample(column) if text.casefold() not in MISSING]
+    texts = [_plain(_unmarked(text)) for text in filled if not _NO_REPORT.fullmatch(text)]
     numbers = sum(any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()) for text in texts)
     return numbers > 0 and 2 * numbers >= len(texts)
 
@@ -45,13 +63,22 @@ def parse_numbers(cells: Cells, *, people: bool, percent_unit: float = 0.01) -> 
     """The cells as floats, NaN where blank. `people` come whole as a rule, and never in percent."""
     numbers = np.full(len(cells.values), np.nan)
     written: dict[int, str] = {}
+    marked, unreported = [], []
     for index, value in enumerate(cells.values):
         if type(value) in (int, float) or (type(value) is str and value.isascii() and value.isdigit()):
             numbers[index] = float(value)
         elif isinstance(value, bool):
             numbers[index] = value
-        elif (text := cells.texts[index]).casefold() not in MISSING:
-            written[index] = _plain(text)
+        elif _NO_REPORT.fullmatch(text := cells.texts[index]):
+            unreported.append(index)
+        elif text.casefold() not in MISSING:
+            written[index] = _plain(bare := _unmarked(text))
+            if bare != text:
+                marked.append(index)
+    for indices, reading in ((marked, "with a footnote mark as the number alone"), (unreported, "as unknown")):
+        if indices:
+            number, (first,) = cells.describe_all(indices, 1)
+            cells.table.note(f"read {counted(number, 'cell')} {reading}, the first on {_within(cells, first)}")
     if written:
         decimal = _decimal_sign(cells, written, numbers, people)
         for index, text in written.items():
@@ -65,6 +92,22 @@ def parse_numbers(cells: Cells, *, people: bool, percent_unit: float = 0.01) -> 
     return numbers[cells.codes]
 
 
+def _within(cells: Cells, place: str) -> str:
+    return place.removeprefix(f"{cells.table.label}, ")
+
+
+def _not_numbers(cells: Cells, indices: list[int]) -> InputError:
+    number, places = cells.describe_all(indices, _MOST_SHOWN)
+    if number == 1:
+        return InputError(f"{places[0]} is not a number. Correct it, or leave the cell empty.")
+    shown = "; ".join(_within(cells, place) for place in places)
+    more = f"; and {number - len(places):,} more" if number > len(places) else ""
+    return InputError(
+        f"{cells.table.label} has {number:,} cells that are not numbers: {shown}{more}. "
+        "Correct them, or leave them empty."
+    )
+
+
 def _decimal_sign(cells: Cells, written: dict[int, str], bare: Float[np.ndarray, " distinct"], people: bool) -> str:
     """Whether these cells have a decimal point or a decimal comma. One convention must fit them all."""
     table = cells.table
@@ -73,9 +116,8 @@ def _decimal_sign(cells: Cells, written: dict[int, str], bare: Float[np.ndarray,
         for sign, grammar in _GRAMMARS.items()
     }
     if misfit["point"] is not None and misfit["comma"] is not None:
-        for index, text in written.items():
-            if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
-                raise InputError(f"{cells.describe(index)} is not a number. Correct it, or leave the cell empty.")
+        if unreadable := [i for i, text in written.items() if not any(g.fullmatch(text) for g in _GRAMMARS.values())]:
+            raise _not_numbers(cells, unreadable)
         raise InputError(
             f"{cells.describe(misfit['point'])} has a decimal comma, but {cells.describe(misfit['comma'])} "
             "has a decimal point. Use one of them throughout."

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from diffepi.data import vocabulary
-from diffepi.data.dates import parse_dates
+from diffepi.data.dates import holds_dates, parse_dates
 from diffepi.data.names import candidates, nearest, why_unmatched
 from diffepi.data.notes import listing
 from diffepi.data.numbers import parse_numbers
@@ -84,6 +84,14 @@ def _read_facts(table: Table, taken: Sequence[int]) -> dict[str, np.ndarray]:
             raise InputError(f"{table.label} has an unknown column '{name}'. Did you mean '{near[0]}'?")
     used = listing(f"'{table.header[column]}'" for column in (*taken, *columns.values()))
     table.note(f"used {used}" + (f"; ignored {listing(unused)}" if unused else ""))
+    if "lockdown" not in columns:
+        dated = [f"'{name}'" for name in unused if holds_dates(table, table.header.index(name), named=False)]
+        if dated:
+            table.note(
+                f"no region has a lockdown date, as the dates in {listing(dated)} are ignored. "
+                "To use such a column, rename it to 'lockdown'",
+                warning=True,
+            )
 
     facts = {}
     if "population" in columns:

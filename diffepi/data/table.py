@@ -132,7 +132,15 @@ class Cells:
 
     def describe(self, index: int) -> str:
         """The first place that holds `values[index]`, and the value."""
-        row, column = divmod(int(np.argmax(self.codes == index)), len(self.columns))
-        text = as_text(self.values[index])
+        return self._describe_cell(int(np.argmax(self.codes == index)))
+
+    def describe_all(self, indices: Sequence[int], most: int) -> tuple[int, list[str]]:
+        """How many cells hold any of these values, and the place and value of the first few."""
+        positions = np.flatnonzero(np.isin(self.codes, indices))
+        return len(positions), [self._describe_cell(int(position)) for position in positions[:most]]
+
+    def _describe_cell(self, position: int) -> str:
+        row, column = divmod(position, len(self.columns))
+        text = as_text(self.values[self.codes.flat[position]])
         shown = text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "…"
         return f"{self.table.place(row)}, column '{self.table.header[self.columns[column]]}': '{shown}'"

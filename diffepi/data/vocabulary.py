@@ -33,6 +33,11 @@ DATE = (
     *WEEK_START,
     *_names("dates timestamp datetime day time year_week week"),
 )
+YEAR = _names("year epi_year iso_year mmwr_year report_year yr jahr année año anno ano")
+WEEK = _names("""
+    epi_week epidemiological_week iso_week mmwr_week week week_number week_no week_num epi_week_number report_week
+    calendar_week epi_wk wk kw woche semaine semana settimana
+""")
 # Places, from the widest level to the narrowest.
 LEVELS = (
     _names("country country_region countriesAndTerritories country_name nation pays pais paese"),
@@ -63,13 +68,16 @@ LOCKDOWN = _names("lockdown lockdown_date lockdown_start date_lockdown")
 START = _names("start start_date from first_date")
 END = _names("end end_date to last_date until")
 VARIABLE = _names("covariate variable indicator metric")
+TOTAL = _names("total totals grand_total subtotal sum summe gesamt insgesamt totale")
 # Numbers that describe a row and count nothing.
 DESCRIPTIVE = (
     *POPULATION,
+    *YEAR,
+    *WEEK,
     *_names("""
         id case case_id case_no case_number patient patient_id record_id no index row age age_group
-        age_years sex gender lat latitude long lon longitude zip postcode fips uid code year month day week
-        weekday days_covered
+        age_years sex gender lat latitude long lon longitude zip postcode fips uid code month day weekday
+        days_covered
     """),
 )
 OTHER_MEASURE = re.compile(

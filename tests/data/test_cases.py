@@ -290,7 +290,7 @@ def test_a_named_encoding_is_used(save):
         ("", "is empty"),
         ("region,date,new_cases\n", "no rows"),
         (CLEAN.partition("\n")[2], "no header"),
-        (CLEAN.replace(",230", ",many"), "line 9, column 'new_cases': 'many' is not a number"),
+        (CLEAN.replace(",230", ",many", 1), "line 9, column 'new_cases': 'many' is not a number"),
         (CLEAN.replace(",230", ",1e999"), "line 9.*too large"),
         (CLEAN.replace(",230", ",23%", 1), "line 9.*percentage"),
         (CLEAN.replace(",1500", ",1,500"), "line 13 has more cells"),
