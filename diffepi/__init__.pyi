@@ -1,6 +1,7 @@
 from .analysis.backtest import Backtest as Backtest
 from .analysis.backtest import backtest as backtest
 from .analysis.comparison import compare as compare
+from .analysis.counterfactual import Counterfactual as Counterfactual
 from .analysis.counterfactual import counterfactual as counterfactual
 from .analysis.forecast import forecast as forecast
 from .analysis.lag import scan_lags as scan_lags
@@ -17,6 +18,7 @@ from .data.panel import Panel as Panel
 from .data.public import lockdown22 as lockdown22
 from .data.public import public_file as public_file
 from .errors import InputError as InputError
+from .fitting.expected import expected_reports as expected_reports
 from .fitting.fit import fit as fit
 from .fitting.losses import ChiSquare as ChiSquare
 from .fitting.losses import LogSquares as LogSquares
@@ -25,6 +27,7 @@ from .fitting.losses import NegativeBinomial as NegativeBinomial
 from .fitting.losses import Poisson as Poisson
 from .fitting.result import Fit as Fit
 from .fitting.result import load_fit as load_fit
+from .models.classic import SEIR as SEIR
 from .models.classic import SIR as SIR
 from .models.classic import SEIRPresymptomatic as SEIRPresymptomatic
 from .models.classic import SEIRQuarantine as SEIRQuarantine
@@ -45,9 +48,12 @@ from .models.kernels import Gamma as Gamma
 from .models.kernels import Kernel as Kernel
 from .models.kernels import LogNormal as LogNormal
 from .models.kernels import Weibull as Weibull
+from .models.model import Model as Model
+from .models.model import Trajectory as Trajectory
 from .models.model import Weekday as Weekday
 from .models.named import named_model as named_model
 from .models.region import Now as Now
+from .models.region import Region as Region
 from .models.renewal import Matrix as Matrix
 from .models.renewal import Renewal as Renewal
 from .models.responses import Learned as Learned
@@ -61,3 +67,4 @@ from .models.simulation import solve_delay_equation as solve_delay_equation
 from .models.strata import Strata as Strata
 from .report.page import write_report as write_report
 from .report.results import write_results as write_results
+from .solve.history import History as History

@@ -2,8 +2,11 @@
 
 import difflib
 import importlib
+import math
+import numbers
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 _MOST_LISTED = 20
 
@@ -23,6 +26,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
         return "There are none to choose from."
     more = f" and {len(choices) - _MOST_LISTED} more" if len(choices) > _MOST_LISTED else ""
     return f"Choose from: {', '.join(choices[:_MOST_LISTED])}{more}."
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """The value, if it is a whole number within these limits."""
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} cannot be {value!r}. Give a whole number {limits}.")
+    return int(value)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

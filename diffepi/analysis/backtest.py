@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from diffepi.analysis.forecast import simulate_ahead, weekly
 from diffepi.analysis.scores import QUANTILES, covers, flat_forecast, weighted_interval_score
 from diffepi.data.dates import DateLike, parse_day
-from diffepi.data.panel import Panel
-from diffepi.errors import InputError
+from diffepi.data.panel import Panel, labelled, require_panel
+from diffepi.errors import InputError, whole_number
 from diffepi.fitting.fit import fit
 from diffepi.fitting.intervals import quantiles
 from diffepi.fitting.joint import is_joint
 from diffepi.fitting.layout import Layout
 from diffepi.fitting.observations import OK
-from diffepi.models.model import Model
+from diffepi.fitting.result import solution_of
+from diffepi.models.model import Model, require_model
 from diffepi.models.named import named_model
 from diffepi.models.region import Region
 
@@ -51,8 +52,11 @@ def backtest(
 
     The first week is the 7 days after the origin.
     """
-    origins = _origins(panel, first_origin, last_origin, weeks, window)
     model = model or named_model(DEFAULT_MODEL)
+    require_model(model)
+    require_panel(panel)
+    weeks, window = whole_number("weeks", weeks, 1, _MOST_WEEKS), whole_number("window", window, 14)
+    origins = _origins(panel, first_origin, last_origin)
     # Whatever a model settles from its data, or shares between regions, would carry later origins into earlier ones.
     apart = bool(model.covariates) or is_joint(Layout.of(model))
     if not apart:
@@ -63,9 +67,11 @@ def backtest(
     predicted, status = (np.concatenate(part) for part in zip(*batches, strict=True))
 
     history = len(panel.dates) // 7 + 1
-    totals = weekly_totals(panel, origins[0] + 7 * np.arange(-history, len(origins) + weeks))
+    ends = origins[0] + 7 * np.arange(-history, len(origins) + weeks)
+    totals = weekly_totals(panel, ends)
     baseline = np.array([[flat_forecast(row[: history + n], weeks) for row in totals] for n in range(len(origins))])
-    observed = np.stack([totals[:, history + n : history + n + weeks] for n in range(len(origins))])
+    whole_weeks = np.where(ends[None, 1:] <= _last_reports(panel)[:, None], totals, np.nan)
+    observed = np.stack([whole_weeks[:, history + n : history + n + weeks] for n in range(len(origins))])
     predicted = np.where((status == OK)[:, :, None, None], predicted, baseline)
 
     keys = pd.MultiIndex.from_product(
@@ -87,13 +93,17 @@ def backtest(
         {name: values.swapaxes(0, 1).ravel() for name, values in columns.items()},
         index=keys.droplevel("quantile").unique(),
     ).reset_index()
-    return Backtest(forecasts, scores, _summarise(scores))
+    return Backtest(*(labelled(table, panel) for table in (forecasts, scores, _summarise(scores))))
 
 
 def weekly_totals(panel: Panel, ends: np.ndarray) -> Float[np.ndarray, "regions weeks"]:
     """What was reported between consecutive dates of `ends`. NaN for a week with no report, or after a gap."""
     latest = pd.DataFrame(panel.cumulative_cases.T, index=panel.dates).ffill(limit=6)
     return np.diff(latest.reindex(pd.to_datetime(ends)).to_numpy().T, axis=1)
+
+
+def _last_reports(panel: Panel) -> Shaped[np.ndarray, " regions"]:
+    return panel.dates.to_numpy("datetime64[D]")[::-1][np.isfinite(panel.cumulative_cases)[:, ::-1].argmax(axis=1)]
 
 
 def _forecast(
@@ -103,7 +113,7 @@ def _forecast(
     count = len(panel.regions)
     cuts = [panel.between(origin - window + 1, origin, covariates_too=True) for origin in origins]
     stacked = Panel.concat(cut.rename([f"{n}/{row}" for row in range(count)]) for n, cut in enumerate(cuts))
-    result = fit(model, stacked, **options)
+    result = solution_of(fit(model, stacked, **options))
     seen = result.observations
     origin_day = (np.repeat(origins, count) - seen.day_zero).astype(int)
     status = np.array(result.status, dtype=object)
@@ -113,7 +123,8 @@ def _forecast(
     predicted = np.full((len(status), weeks, len(QUANTILES)), np.nan)
     after = np.where(stale, seen.regions.last_day, origin_day).astype(int)
     for index, paths in simulate_ahead(result, after, 7 * weeks):
-        result.progress("forecasting", (index[-1] + 1) / len(status))
+        if progress := options.get("progress"):
+            progress("forecasting", (index[-1] + 1) / len(status))
         predicted[index] = np.moveaxis(quantiles(weekly(paths), QUANTILES), 0, -1)
     return predicted.reshape(len(origins), count, weeks, -1), status.reshape(len(origins), count)
 
@@ -132,7 +143,7 @@ def _summarise(scores: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def _origins(panel: Panel, first: DateLike, last: DateLike, weeks: int, window: int) -> np.ndarray:
+def _origins(panel: Panel, first: DateLike, last: DateLike) -> np.ndarray:
     start, end = (
         np.datetime64(parse_day(day, name) or 0, "D") for day, name in ((first, "first origin"), (last, "last origin"))
     )
@@ -144,6 +155,4 @@ def _origins(panel: Panel, first: DateLike, last: DateLike, weeks: int, window: 
             f"The origins run from {start} to {end}, but the cases from {reported[0]:%Y-%m-%d} to "
             f"{reported[-1]:%Y-%m-%d}. Choose origins within them."
         )
-    if not 1 <= weeks <= _MOST_WEEKS or window < 14:
-        raise InputError(f"Got {weeks} weeks and a window of {window} days. Give 1 to {_MOST_WEEKS}, and at least 14.")
     return np.arange(start, end + 1, 7)

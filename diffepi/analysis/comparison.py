@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from diffepi.data.notes import listing
+from diffepi.data.panel import labelled
 from diffepi.errors import InputError
-from diffepi.fitting.result import Fit
+from diffepi.fitting.result import Fit, solution_of
+from diffepi.fitting.solution import Solution
+
+_UNTOUCHED = 1e-5
 
 
 def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
@@ -16,15 +20,18 @@ def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
     Every free parameter counts as one, and a shared one once. Priors make that an overcount, so
     `effective_parameters` gives the number that the data really moved.
     """
+    if not isinstance(fits, Mapping):
+        raise InputError("Give the fits by name, as in compare({'ramp': first, 'step': second}).")
     if len(fits) < 2:
         raise InputError("Comparing needs at least two different fits. Give more.")
-    (first_name, first), *others = fits.items()
+    solutions = {name: solution_of(fit) for name, fit in fits.items()}
+    (first_name, first), *others = solutions.items()
     for name, other in others:
         _check_comparable(first_name, first, name, other)
     common = [r for r in first.panel.regions if all(f.status[f.panel.regions.index(r)] == "ok" for f in fits.values())]
     if not common:
         raise InputError("No region has a usable fit in all of these. Leave out the fit that failed.")
-    table = pd.concat([_by_region(name, fit, common) for name, fit in fits.items()], ignore_index=True)
+    table = pd.concat([_by_region(name, fit, common) for name, fit in solutions.items()], ignore_index=True)
     if not by_region:
         by_fit = table.drop(columns="region").assign(regions=1).groupby(["fit", "model"], sort=False)
         table = pd.DataFrame(by_fit.sum()).reset_index()
@@ -33,29 +40,33 @@ def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
     group = table["region"] if by_region else np.zeros(len(table))
     for criterion in ("aic", "bic"):
         table[f"delta_{criterion}"] = table[criterion] - table.groupby(group)[criterion].transform("min")
-    return first.labelled(table.sort_values(["region", "aic"] if by_region else "aic").reset_index(drop=True))
+    return labelled(table.sort_values(["region", "aic"] if by_region else "aic").reset_index(drop=True), first.panel)
 
 
-def _by_region(name: str, fit: Fit, regions: list[str]) -> pd.DataFrame:
+def _by_region(name: str, fit: Solution, regions: list[str]) -> pd.DataFrame:
     rows = pd.Index(fit.panel.regions).get_indexer(pd.Index(regions))
     layout, prior = fit.problem.layout, fit.rows_alone.prior
     weight = np.where(layout.scoped("shared"), 1 / len(rows), 1.0)
     variance = np.diagonal(fit.optimum.covariance[rows], axis1=1, axis2=2)
     precision = np.where(np.asarray(prior.precision) > 0, prior.precision, np.asarray(prior.width) ** -2.0)[rows]
+    informed = np.clip(1 - variance * precision, 0, 1)
+    # A random walk has steps for the longest region in its batch. Those outside a region's days are not its own.
+    always = np.array([not entry.shape or entry.scope != "region" for entry in layout.columns])
+    counted = (always | (informed > _UNTOUCHED)) @ weight + 2 * layout.scoped("pooled").sum() / len(rows)
     return pd.DataFrame(
         {
             "fit": name,
             "model": f"{type(fit.model).__name__} with {type(fit.model.transmission).__name__}",
             "region": regions,
             "reports": np.sum(fit.rows.reports.counted, axis=1)[rows],
-            "parameters": weight.sum() + fit.loss.implicit_parameters + 2 * layout.scoped("pooled").sum() / len(rows),
-            "effective_parameters": np.clip(1 - variance * precision, 0, 1) @ weight + fit.loss.implicit_parameters,
+            "parameters": counted + fit.loss.implicit_parameters,
+            "effective_parameters": informed @ weight + fit.loss.implicit_parameters,
             "log_likelihood": -fit.optimum.negative_log_likelihood[rows],
         }
     )
 
 
-def _check_comparable(name: str, fit: Fit, other_name: str, other: Fit) -> None:
+def _check_comparable(name: str, fit: Solution, other_name: str, other: Solution) -> None:
     both = f"{name} and {other_name} cannot be compared"
     if type(fit.loss) is not type(other.loss) or fit.loss.caveat != other.loss.caveat:
         losses = [f"{f.loss.name}{' (smoothed)' * (getattr(f.loss, 'smoothing', 1) > 1)}" for f in (fit, other)]
@@ -70,7 +81,7 @@ def _check_comparable(name: str, fit: Fit, other_name: str, other: Fit) -> None:
         )
 
 
-def _fitted_counts(fit: Fit) -> dict[str, list[tuple]]:
+def _fitted_counts(fit: Solution) -> dict[str, list[tuple]]:
     seen, counts = fit.observations, {}
     for row in fit.fitted_rows:
         days = np.flatnonzero(np.asarray(seen.reports.counted)[row])

@@ -1,5 +1,6 @@
 """What a fitted model says would have happened otherwise."""
 
+import numbers
 import os
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -7,15 +8,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from diffepi.data.cases import read_cases
+from diffepi.data.cases import with_other_covariates
 from diffepi.data.dates import DateLike, parse_day
+from diffepi.data.notes import listing
+from diffepi.data.panel import labelled
 from diffepi.errors import InputError
+from diffepi.fitting.best_model import regional_model
 from diffepi.fitting.estimates import per_report
 from diffepi.fitting.intervals import Interval
 from diffepi.fitting.laplace import draws
 from diffepi.fitting.observations import ENDLESS_POPULATION
-from diffepi.fitting.result import Fit
-from diffepi.models.parameters import check_ranges, with_fields, with_values
+from diffepi.fitting.problem import take
+from diffepi.fitting.result import Fit, usable_solution
+from diffepi.fitting.solution import Solution
+from diffepi.models.parameters import check_ranges, resolve, with_fields, with_values
 from diffepi.models.scenario import Scenario
 
 CovariateSource = str | os.PathLike[str] | pd.DataFrame
@@ -42,8 +48,11 @@ def counterfactual(
     `shift` moves the lockdown by days, negative for earlier. From the date `lift`, transmission is back at its level
     before the lockdown. `values` replaces parameters, and `covariates` is a file or table with another path.
     """
-    fit.require_fitted()
-    scenario, assumptions = _scenario(fit, no_lockdown, shift, lift, dict(values or {}), covariates)
+    solution = usable_solution(fit)
+    return _run(solution, *_scenario(solution, no_lockdown, shift, lift, dict(values or {}), covariates))
+
+
+def _run(fit: Solution, scenario: Scenario, assumptions: list[str]) -> Counterfactual:
     seen, totals, days = fit.observations, [], []
     for index in fit.chunks():
         x = draws(fit, index)
@@ -58,7 +67,8 @@ def counterfactual(
     summary = pd.DataFrame({"region": fit.panel.regions, "status": fit.status}).join(pd.concat(totals))
     lost = summary.loc[fit.fitted_rows, "cases_averted"].isna()
     summary.loc[lost.index[lost], "status"] = "the scenario has no finite solution"
-    return Counterfactual(fit.labelled(summary), fit.labelled(pd.concat(days, ignore_index=True)), assumptions)
+    daily = pd.concat(days, ignore_index=True)
+    return Counterfactual(labelled(summary, fit.panel), labelled(daily, fit.panel), assumptions)
 
 
 def _columns(draws_by_name: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -66,7 +76,7 @@ def _columns(draws_by_name: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _scenario(
-    fit: Fit,
+    fit: Solution,
     no_lockdown: bool,
     shift: float,
     lift: DateLike | None,
@@ -99,44 +109,60 @@ def _scenario(
         scenario = with_fields(scenario, lifted=lifted)
         said.append(f"From {np.datetime64(day, 'D')}, transmission is back at {before}.")
     if values:
-        if not all(isinstance(value, int | float) for value in values.values()):
-            raise InputError(f"A scenario's values must be plain numbers, which these are not: {values}.")
-        check_ranges(with_values(fit.model, values))
+        _check_values(fit, values)
         scenario = with_fields(scenario, values={name: np.full(count, float(x)) for name, x in values.items()})
         listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
         said.append(f"In every region {listed}. The other parameters keep their fitted values.")
     if covariates is not None:
-        paths = _other_paths(fit, covariates)
+        paths, notes = _other_paths(fit, covariates)
         scenario = with_fields(scenario, covariates=paths)
-        said.append(f"{', '.join(paths)} follow the new path where it has values, and act on β as fitted.")
+        said += [f"The new path replaces {', '.join(paths)} where it has values, and acts on β as fitted.", *notes]
     said += [
         "All of the fitted change in transmission is credited to the lockdown, none to what people did unprompted.",
         "Nobody reacts to a larger or smaller epidemic, and the same share of infections is detected.",
-        "Cases averted are the scenario's reported cases less the fitted ones, within each region's window: "
-        "negative if the scenario has fewer. The interval covers the parameters, not these assumptions.",
+        "Cases averted are those that the real course was spared: the scenario's reported cases less the fitted ones, "
+        "within each region's window. They are negative if the scenario would have gone better.",
+        "The intervals cover the parameters, not these assumptions.",
     ]
     if not fit.model.depletes or (np.asarray(fit.observations.regions.population) == ENDLESS_POPULATION).any():
         said.append("Without a population to use up, growth never slows, so a large scenario is overstated.")
     return scenario, said + [f"{fit.model.caveat[:1].upper()}{fit.model.caveat[1:]}."] * bool(fit.model.caveat)
 
 
-def _other_paths(fit: Fit, source: CovariateSource) -> dict[str, np.ndarray]:
+def _check_values(fit: Solution, values: dict[str, float]) -> None:
+    if not all(isinstance(value, numbers.Real) for value in values.values()):
+        raise InputError(f"A scenario's values must be plain numbers, which these are not: {values}.")
+    check_ranges(with_values(fit.model, values))
+    for row in fit.fitted_rows:
+        try:
+            resolve(with_values(regional_model(fit, row), values), 0.0).check()
+        except InputError as error:
+            raise InputError(f"With the values fitted to {fit.panel.regions[row]}: {error}") from None
+
+
+def _other_paths(fit: Solution, source: CovariateSource) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each covariate that the source changes, on the regions' own days, and what the user should know of them."""
     if not fit.model.covariates:
         raise InputError("This fit's model reads no covariates, so another path changes nothing. Fit delay-mobility.")
-    counts = fit.panel.to_frame()[["region", "date", "cumulative_cases"]]
-    other, seen = read_cases(counts, covariates=source), fit.observations
-    rows = pd.Index(other.regions).get_indexer(pd.Index(fit.panel.regions))[:, None]
+    other, seen = with_other_covariates(fit.panel, source), fit.observations
     dates = seen.day_zero[:, None] + np.arange(seen.days + 1)[None, :]
     columns = other.dates.get_indexer(pd.DatetimeIndex(dates.ravel())).reshape(dates.shape)
-    paths = {}
+    within = np.arange(seen.days + 1)[None, :] <= np.asarray(seen.regions.last_day)[:, None]
+    paths, changed = {}, np.zeros(len(dates), dtype=bool)
     for name in fit.model.covariates:
         if name in other.covariates:
-            new = np.where((rows >= 0) & (columns >= 0), other.covariates[name][rows, columns], np.nan)
+            new = np.where(columns >= 0, np.take_along_axis(other.covariates[name], columns, axis=1), np.nan)
             if np.isfinite(new).any():
                 paths[name] = np.where(np.isfinite(new), new, seen.regions.covariates[name])
+                changed |= (np.isfinite(new) & within).any(axis=1)
     if not paths:
         raise InputError(
             f"The new path has no values of {', '.join(fit.model.covariates)} for these regions and days. Give a "
             "table with the columns region, date and that covariate."
         )
-    return paths
+    regions = with_fields(seen.regions, covariates=seen.regions.covariates | paths)
+    fit.model.prepared(take(regions, fit.fitted_rows))  # refuses what a fit would, such as mobility in percent
+    notes = [f"Beware: {note.text}." for note in other.reading_notes if note.warning]
+    if unchanged := [fit.panel.regions[row] for row in fit.fitted_rows if not changed[row]]:
+        notes.append(f"The new path has no values for {listing(unchanged)}, where the real one stays.")
+    return paths, notes

@@ -1,22 +1,20 @@
 """Reports as daily series, and sliding sums over them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from diffepi.data.notes import counted, listing
 from diffepi.data.panel import Panel
-from diffepi.data.series import to_day
+from diffepi.data.series import LONGEST_FILLED_GAP, Series, to_day
 from diffepi.errors import InputError, suggest
 
-Daily = Float[np.ndarray, "regions days"]
+ByDay = Float[np.ndarray, "regions days"]
 Days = Bool[np.ndarray, "regions days"]
 
-_LONGEST_FILLED_GAP = 7
 _LONGEST_KEPT_PAUSE = 3
 
 
@@ -26,7 +24,7 @@ def reporting_period(panel: Panel) -> Days:
     return (published.cumsum(axis=1) > 0) & (published[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
 
 
-def daily_cases(panel: Panel) -> tuple[Daily, list[str]]:
+def daily_cases(panel: Panel) -> tuple[ByDay, list[str]]:
     """Cases a day, with reports spread evenly over their days and short gaps interpolated, and notes on both.
 
     A few zeros in a daily series stay as published, as they do in EpiEstim: a week's window evens them out.
@@ -43,18 +41,13 @@ def daily_cases(panel: Panel) -> tuple[Daily, list[str]]:
     cases[~reporting_period(panel)] = np.nan
     spread, kept = (np.isin(np.arange(len(cases)), rows) for rows in (row[sharing > 1], row[sharing < span]))
 
-    filled = np.zeros(len(cases), bool)
-    for i, series in enumerate(cases):
-        known = np.flatnonzero(~np.isnan(series))
-        if known.size:
-            gaps = known[0] + np.flatnonzero(np.isnan(series[known[0] : known[-1]]))
-            after = np.searchsorted(known, gaps)
-            short = gaps[known[after] - known[after - 1] - 1 <= _LONGEST_FILLED_GAP]
-            series[short], filled[i] = np.interp(short, known, series[known]), short.size > 0
+    unknown = np.isnan(cases)
+    cases = np.stack([Series.of(0, row).filled().on(0, len(row)) for row in cases])
+    filled = (unknown & ~np.isnan(cases)).any(axis=1)
     repairs = {
         "Reports that cover several days are spread evenly over them": spread,
         f"Pauses of up to {_LONGEST_KEPT_PAUSE} days in reporting keep their published zeros": kept,
-        f"Unknown counts are interpolated across gaps of up to {_LONGEST_FILLED_GAP} days": filled,
+        f"Unknown counts are interpolated across gaps of up to {LONGEST_FILLED_GAP} days": filled,
     }
     return cases, [f"{text}, in {named(panel, where)}." for text, where in repairs.items() if where.any()]
 
@@ -72,7 +65,7 @@ def named(panel: Panel, chosen: ArrayLike) -> str:
     return listing(names) if len(names) <= 3 else f"{counted(len(names), 'region')} ({listing(names, 3)})"
 
 
-def covariate_of(panel: Panel, name: str) -> Daily:
+def covariate_of(panel: Panel, name: str) -> ByDay:
     if name not in panel.covariates:
         remedy = suggest(name, panel.covariates) if panel.covariates else "Give a file with --covariates."
         raise InputError(f"There is no covariate '{name}'. {remedy}")
@@ -104,15 +97,3 @@ def centred_mean(values: Float[np.ndarray, "... days"], window: int) -> Float[np
 def ratio(top: Float[np.ndarray, "..."], bottom: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     """NaN, and never infinite, where there is nothing to divide by."""
     return top / np.where(bottom > 0, bottom, np.nan)
-
-
-def check_days(name: str, value: int, least: int) -> None:
-    if not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{name} cannot be {value!r}. Give a whole number of days, {least} or more.")
-
-
-def with_findings(table: pd.DataFrame, panel: Panel, notes: list[str], failures: Mapping[str, str]) -> pd.DataFrame:
-    """Labels simulated counts, and attaches the notes and the regions that have no result."""
-    table = table.assign(data="simulated") if panel.simulated else table
-    table.attrs = {"notes": notes, "failures": dict(failures)}
-    return table

@@ -5,9 +5,10 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import stdtr
 
-from diffepi.analysis.daily import centred_mean, check_days, covariate_of, daily_cases, earlier, named, with_findings
-from diffepi.data.panel import Panel
-from diffepi.errors import InputError
+from diffepi.analysis.daily import centred_mean, covariate_of, daily_cases, earlier, named
+from diffepi.analysis.findings import with_findings
+from diffepi.data.panel import Panel, require_panel
+from diffepi.errors import InputError, whole_number
 
 _FIRST_CASES = 10
 _LEAST_DAYS = 14
@@ -22,10 +23,9 @@ def scan_lags(panel: Panel, covariate: str = "mobility", *, max_lag: int = 25, w
     averaged over a centred `window`. A region's lags all use the same days, and `best` marks its smallest p-value.
     `attrs["notes"]` says what to bear in mind, and `attrs["failures"]` why a region has no rows.
     """
-    if not isinstance(panel, Panel):
-        raise InputError("scan_lags takes a panel, as in read_cases('cases.csv', covariates='mobility.csv').")
-    check_days("max_lag", max_lag, 1)
-    check_days("window", window, 1)
+    require_panel(panel)
+    whole_number("max_lag", max_lag, 1)
+    whole_number("window", window, 1)
     if window % 2 == 0:
         raise InputError(f"The window is centred, so {window} days will not do. Give an odd number.")
     raw = covariate_of(panel, covariate)

@@ -1,5 +1,7 @@
 """Profile likelihoods: how much worse the best fit gets when one quantity is held away from its estimate."""
 
+from collections.abc import Iterable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,14 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from diffepi.errors import InputError, suggest
+from diffepi.data.panel import labelled
+from diffepi.errors import InputError, suggest, whole_number
 from diffepi.fitting.batches import Points, evaluate
 from diffepi.fitting.descent import Walk
 from diffepi.fitting.laplace import draws
 from diffepi.fitting.problem import Problem, Quadratic, Row, Vector, take
-from diffepi.fitting.result import Fit
+from diffepi.fitting.result import Fit, fitted_rows_of, usable_solution
 from diffepi.fitting.search import DEFAULT_OPTIMISER, Search, best, polish
-from diffepi.fitting.solution import Index
+from diffepi.fitting.solution import Index, Solution
 from diffepi.models.parameters import with_fields
 
 _REACH = 1.0
@@ -45,27 +48,32 @@ class _Pinned(Problem):
         )
 
 
-def profile(fit: Fit, name: str = "r_before", *, points: int = 15, priors: bool = True) -> pd.DataFrame:
-    """Refit every region with a parameter, or a reproduction number, held at each of `points` values.
+def profile(
+    fit: Fit, name: str = "r_before", *, points: int = 15, priors: bool = True, only: str | Iterable[str] = ()
+) -> pd.DataFrame:
+    """Refit every region, or `only` some, with a parameter or a reproduction number held at each of `points` values.
 
     `deviance` is twice the rise in the objective from its least; values under 3.84 form a 95% interval. With
     `priors=False` the objective is the likelihood alone, within the bounds. Shared parameters stay at their estimates,
-    and the deviance of a shared one is summed over the regions.
+    and the deviance of a shared one is summed over all regions.
     """
-    fit.require_fitted()
-    if points < 3:
-        raise InputError(f"points cannot be {points}. Give at least 3.")
-    table = pd.concat([_profile(fit, index, name, points, priors) for index in fit.chunks()], ignore_index=True)
-    layout = fit.problem.layout
-    if name in layout.names and layout.scoped("shared")[layout.names.index(name)]:
+    solution, points = usable_solution(fit), whole_number("points", points, 3)
+    layout = solution.problem.layout
+    shared = name in layout.names and layout.scoped("shared")[layout.names.index(name)]
+    chosen = fitted_rows_of(solution, only) if only and not shared else solution.fitted_rows
+    chunks = [some for index in solution.chunks() if (some := np.intersect1d(index, chosen)).size]
+    table = pd.concat([_profile(solution, index, name, points, priors) for index in chunks], ignore_index=True)
+    if shared:
+        # A value at which a region was lost would lack its share of the sum, and look like the best.
+        table = table.loc[table.groupby("step")["region"].transform("size") == len(chosen)]
         summed = table.groupby("step").agg({"quantity": "first", "value": "first", "loss": "sum", "objective": "sum"})
         table = summed.assign(region="all regions")
     table["deviance"] = 2 * (table["objective"] - table.groupby("region")["objective"].transform("min"))
     table = table.drop_duplicates(["region", "value"]).reset_index(drop=True)
-    return fit.labelled(table.reindex(columns=["region", "quantity", "value", "loss", "deviance"]))
+    return labelled(table.reindex(columns=["region", "quantity", "value", "loss", "deviance"]), fit.panel)
 
 
-def _profile(fit: Fit, index: Index, name: str, points: int, priors: bool) -> pd.DataFrame:
+def _profile(fit: Solution, index: Index, name: str, points: int, priors: bool) -> pd.DataFrame:
     layout, x, rows = fit.problem.layout, draws(fit, index), take(fit.rows_alone, index)
     column = layout.names.index(name) if name in layout.names else None
     derived = fit.predict(index, x).quantities

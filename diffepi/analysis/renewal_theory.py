@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from diffepi.analysis.daily import check_days, earlier, ratio, weighted_past
-from diffepi.errors import InputError
+from diffepi.analysis.daily import earlier, ratio, weighted_past
+from diffepi.errors import InputError, whole_number
 
 Series = Float[np.ndarray, " days"]
 
 
 def renewal_reproduction(observed: ArrayLike, infectiousness: ArrayLike, shift: int = 0) -> Series:
     """R(i) = N(i) / (A·N)(i), where each infection is observed `shift` days later. NaN where it is undefined."""
-    check_days("shift", shift, 0)
+    whole_number("shift", shift, 0)
     observed, shares = _checked(observed, infectiousness)
     infections = earlier(observed, -shift)
     if shares.ndim == 1:

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from diffepi.analysis.daily import (
     centred_mean,
-    check_days,
     covariate_of,
     daily_cases,
     earlier,
@@ -18,11 +17,12 @@ from diffepi.analysis.daily import (
     ratio,
     reporting_period,
     weighted_past,
-    with_findings,
 )
+from diffepi.analysis.findings import failures_of, with_findings
 from diffepi.analysis.generation import DEFAULT_NOTE, default_weights, gamma_from_moments, given_weights
-from diffepi.data.panel import Panel
-from diffepi.errors import InputError, suggest
+from diffepi.data.notes import listing
+from diffepi.data.panel import Panel, require_panel
+from diffepi.errors import InputError, suggest, whole_number
 
 Method = Literal["w9", "cori", "renewal"]
 
@@ -54,8 +54,7 @@ def estimate_rt(
 
     `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
     """
-    if not isinstance(panel, Panel):
-        raise InputError("estimate_rt takes a panel, as in estimate_rt(read_cases('cases.csv')).")
+    require_panel(panel)
     if method not in _METHODS:
         raise InputError(f"There is no method '{method}'. {suggest(str(method), _METHODS)}")
     options = dict(window=window, lead=lead, generation=generation, imports=imports, prior=prior, delay=delay)
@@ -70,8 +69,8 @@ def estimate_rt(
 
 
 def _w9(panel: Panel, window: int = 7, lead: int = 9) -> pd.DataFrame:
-    check_days("window", window, 1)
-    check_days("lead", lead, 1)
+    whole_number("window", window, 1)
+    whole_number("lead", lead, 1)
     if window % 2 == 0:
         raise InputError(f"w9 centres its window, so {window} days will not do. Give an odd number.")
     inside = reporting_period(panel)
@@ -103,7 +102,7 @@ def _cori(
 ) -> pd.DataFrame:
     from scipy.special import gammaincinv
 
-    check_days("window", window, 1)
+    whole_number("window", window, 1)
     prior_shape, prior_scale = gamma_from_moments("prior", prior)
     weights, note = (default_weights(), DEFAULT_NOTE) if generation is None else given_weights(generation)
     local, repairs = daily_cases(panel)
@@ -173,10 +172,21 @@ def _renewal(
         note,
         f"The delay from infection to report is gamma with mean {mean:.3g} days and sd {sd:.2g}."
         + (" Set your own with --delay." if delay is None else ""),
-        *result.notes,
+        *_doubts(result.summary()),
     ]
-    failures = {name: why for name, why in zip(panel.regions, result.status, strict=True) if why != "ok"}
+    failures = failures_of(panel.regions, result.status)
     return with_findings(table.assign(provisional=days_left < round(mean)), panel, notes, failures)
+
+
+def _doubts(summary: pd.DataFrame) -> list[str]:
+    """The fit's warnings that bear on a daily R, each kind once."""
+    kinds = {
+        "The curve fits the reports poorly": "poor fit",
+        "Outlying reports may bend the curve": "outlier",
+        "The intervals are rough": "intervals are rough",
+    }
+    found = {text: summary["region"][summary["warnings"].str.contains(key)] for text, key in kinds.items()}
+    return [f"{text} in {listing(regions)}." for text, regions in found.items() if len(regions)]
 
 
 def _table(panel: Panel, columns: dict[str, np.ndarray], notes: list[str], failures: dict[str, str]) -> pd.DataFrame:

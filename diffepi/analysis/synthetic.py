@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 from diffepi.data.panel import Panel
+from diffepi.errors import whole_number
 from diffepi.fitting.layout import Layout, Prior
 from diffepi.fitting.losses import NegativeBinomial
 from diffepi.models.region import Region
@@ -23,6 +24,7 @@ def simulated_lockdowns(regions: int = 22, seed: int = 0) -> tuple[Panel, pd.Dat
     Parameters are drawn from the priors, and kept if the outbreak is as large as a real one that was worth a
     lockdown. Windows differ, and 3% of the days are missing.
     """
+    regions, seed = whole_number("regions", regions, 1), whole_number("seed", seed, 0)
     random, count = np.random.default_rng(seed), _CANDIDATES_A_REGION * regions + 50
     tree = (SEIQR(), NegativeBinomial())
     candidates = Region(

@@ -5,8 +5,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from diffepi.data.panel import Panel
-from diffepi.errors import InputError
+from diffepi.data.panel import Panel, labelled, require_panel
+from diffepi.errors import InputError, suggest, whole_number
 from diffepi.fitting.batches import Points, evaluate
 from diffepi.fitting.fit import fit
 from diffepi.fitting.joint import is_joint
@@ -15,16 +15,16 @@ from diffepi.fitting.layout import Layout
 from diffepi.fitting.losses import as_loss
 from diffepi.fitting.observations import observe
 from diffepi.fitting.problem import Row, take
-from diffepi.fitting.result import Fit
-from diffepi.fitting.solution import Index, rows_of
-from diffepi.models.model import Model
+from diffepi.fitting.result import solution_of
+from diffepi.fitting.solution import Index, Solution, rows_of
+from diffepi.models.model import Model, require_model
 from diffepi.models.parameters import with_fields
 
 
 def cross_validate(
     model: Model,
     panel: Panel,
-    by: Literal["regions", "weeks"] = "regions",
+    by: Literal["regions", "weeks"] = "weeks",
     *,
     folds: int = 5,
     weeks: int = 2,
@@ -33,24 +33,31 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Score a model on data that did not train it. A row for each region; lower is better. `options` go to `fit`.
 
-    By "regions", what regions share is learned without a fold, and only their own parameters are then fitted to its
-    regions. By "weeks", each region's last `weeks` are predicted from the days before and the real covariates.
-    `score` is the negative log-likelihood a report, and `error` the mean of |log(observed / expected)|.
+    By "weeks", each region's last `weeks` are predicted from the days before and the real covariates. By "regions",
+    what regions share is learned without a fold, and only their own parameters are then fitted to its regions. Those
+    do see the reports that are scored, so this judges what is shared, and flatters a flexible model.
+    `score` is the negative log-likelihood a report, and `error` the mean of |log((observed + 1) / (expected + 1))|.
     """
+    require_model(model)
+    require_panel(panel)
     options |= {"seed": seed}
-    if by == "weeks" and weeks >= 1:
-        return _by_weeks(model, panel, weeks, options)
-    if by != "regions" or not 2 <= folds <= len(panel.regions):
-        raise InputError(
-            f"Cannot cross-validate by={by!r} with folds={folds} and weeks={weeks}. Give by='regions' with 2 to "
-            f"{len(panel.regions)} folds, or by='weeks' with at least 1 week."
-        )
+    if by == "weeks":
+        return labelled(_by_weeks(model, panel, whole_number("weeks", weeks, 1), options), panel)
+    if by != "regions":
+        raise InputError(f"Cannot cross-validate by {by!r}. {suggest(str(by), ['regions', 'weeks'])}")
+    if len(panel.regions) < 2:
+        raise InputError("The panel has one region, so none can be held out. Give by='weeks'.")
+    folds = min(whole_number("folds", folds, 2), len(panel.regions))
+    return labelled(_by_regions(model, panel, folds, options), panel)
+
+
+def _by_regions(model: Model, panel: Panel, folds: int, options: dict[str, Any]) -> pd.DataFrame:
     regions, tables = np.array(panel.regions), []
-    fold_of = np.random.default_rng(seed).permutation(len(regions)) % folds
+    fold_of = np.random.default_rng(options["seed"]).permutation(len(regions)) % folds
     joint = is_joint(Layout.of(model))
     for held_out in (fold_of == fold for fold in range(folds)) if joint else [fold_of >= 0]:
         learned = fit(model, panel.select(regions[~held_out]), **options).best_model() if joint else model
-        result = fit(learned, panel.select(regions[held_out]), **options)
+        result = solution_of(fit(learned, panel.select(regions[held_out]), **options))
         scores = [_score(result, index, result.optimum.x[index, None], result.rows) for index in result.chunks()]
         tables.append(_table(result, scores).assign(fold=fold_of[held_out]))
     return pd.concat(tables).set_index("region").loc[regions].reset_index()
@@ -64,11 +71,8 @@ def _by_weeks(model: Model, panel: Panel, weeks: int, options: dict[str, Any]) -
         raise InputError(f"No region has more than {weeks} weeks of data. Hold out fewer weeks.")
     # A region with nothing to train on keeps its first day, and so gets a status.
     ends = np.maximum(ends, panel.dates[np.isfinite(panel.cumulative_cases).argmax(axis=1)].to_numpy("datetime64[D]"))
-    result = fit(
-        model,
-        Panel.concat(panel.select(r).between(end=end) for r, end in zip(panel.regions, ends, strict=True)),
-        **options,
-    )
+    earlier = Panel.concat(panel.select(r).between(end=end) for r, end in zip(panel.regions, ends, strict=True))
+    result = solution_of(fit(model, earlier, **options))
     trained_to = np.asarray(result.observations.regions.last_day)
     later = np.arange(whole.days + 1)[None, :] > trained_to[:, None]
     rows = rows_of(result.model, result.loss, whole)
@@ -80,7 +84,7 @@ def _by_weeks(model: Model, panel: Panel, weeks: int, options: dict[str, Any]) -
     return _table(result, [_score(result, index, draws(result, index), rows) for index in result.chunks(whole.days)])
 
 
-def _score(result: Fit, index: Index, x: Points, rows: Row) -> pd.DataFrame:
+def _score(result: Solution, index: Index, x: Points, rows: Row) -> pd.DataFrame:
     """The likelihood is averaged over the points, of which the first is the optimum."""
     rows = take(rows, index)
     at_points = evaluate(result.engine, result.problem, x, rows, result.optimum.steps_per_day[index])
@@ -96,6 +100,6 @@ def _score(result: Fit, index: Index, x: Points, rows: Row) -> pd.DataFrame:
     return pd.DataFrame(columns, index=index)
 
 
-def _table(result: Fit, scores: list[pd.DataFrame]) -> pd.DataFrame:
+def _table(result: Solution, scores: list[pd.DataFrame]) -> pd.DataFrame:
     table = pd.DataFrame({"region": result.panel.regions, "status": result.status})
     return table.join(pd.concat(scores or [pd.DataFrame(columns=["reports", "score", "error"], dtype=float)]))

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from diffepi.cli.choosing import LossName, Settings, Use, model_and_loss
 from diffepi.cli.findings import check_folder, exit_if_failed
-from diffepi.cli.options import reads_cases, say
-from diffepi.cli.running import LossName, Seed, Settings, Use, model_and_loss, option, progress_bar, speed_up_compiling
+from diffepi.cli.options import option, reads_cases, say
+from diffepi.cli.running import Seed, progress_bar, speed_up_compiling
 
 if TYPE_CHECKING:
     from diffepi.data.panel import Panel

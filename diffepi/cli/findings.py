@@ -12,6 +12,8 @@ from diffepi.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+_OTHER_TABLES = ("forecasts.csv", "lags.csv", "rt.csv")
+
 
 def check_folder(out: Path | None, table_name: str) -> None:
     """Refuse a folder whose report.html belongs to something else."""
@@ -20,9 +22,13 @@ def check_folder(out: Path | None, table_name: str) -> None:
     if out is None:
         return
     check_writable(out)
-    if (out / "fit.json").exists():
+    if table_name == "fit.json":
+        theirs = any((out / name).exists() for name in _OTHER_TABLES)
+    elif (out / "fit.json").exists():
         raise InputError(f"{out} holds a fit, whose report.html would be lost. Choose another folder for --out.")
-    if (out / "report.html").exists() and not (out / table_name).exists():
+    else:
+        theirs = True
+    if theirs and (out / "report.html").exists() and not (out / table_name).exists():
         raise InputError(f"{out} holds the report.html of something else. Choose another folder for --out.")
 
 

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from diffepi.cli.findings import exit_if_failed
-from diffepi.cli.options import reads_cases, say
-from diffepi.cli.running import LossName, Seed, Settings, Use, model_and_loss, option, progress_bar, speed_up_compiling
+from diffepi.cli.choosing import LossName, Settings, Use, model_and_loss
+from diffepi.cli.findings import check_folder, exit_if_failed
+from diffepi.cli.options import option, reads_cases, say
+from diffepi.cli.running import Seed, progress_bar, speed_up_compiling
 from diffepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,8 +22,10 @@ _CHECKPOINTS = ".unfinished"
 @reads_cases
 def fit(
     panel: "Panel",
-    out: Annotated[Path, option("DIR", "Where the results go. After a kill, the same command resumes.")],
-    model: Annotated[str, option("NAME", "seiqr by default. `diffepi models` lists them all.")] = "seiqr",
+    out: Annotated[Path, option("DIR", "Where the results go. Unless regions share parameters, a killed run resumes.")],
+    model: Annotated[
+        str, option("NAME", "seiqr by default. `diffepi models` lists them; FILE.py:NAME is one of your own.")
+    ] = "seiqr",
     use: Use = None,
     settings: Settings = None,
     seed: Seed = 0,
@@ -63,7 +66,7 @@ def demo(
         truth = pd.DataFrame({"region": panel.regions}).reindex(columns=["region", "r_before_true", "r_after_true"])
     else:
         say("Data: simulated counts, from known parameters. After `diffepi data fetch`, the demo uses real ones.")
-        panel, truth = simulated_lockdowns(22, abs(seed))
+        panel, truth = simulated_lockdowns(22, seed)
     _fit_and_write(*model_and_loss("seiqr", None, None, None), panel, out, truth, {"seed": seed})
 
 
@@ -73,12 +76,11 @@ def _fit_and_write(
     import jax
 
     from diffepi.cli.table import print_fit
-    from diffepi.data.writing import check_writable
     from diffepi.fitting import checkpoints
     from diffepi.fitting.fit import fit
     from diffepi.report.results import result_files, write_result_files
 
-    check_writable(out)
+    check_folder(out, "fit.json")
     speed_up_compiling()
     with progress_bar() as progress:
         result = fit(model, panel, loss=loss, checkpoint=out / _CHECKPOINTS, progress=progress, **options)

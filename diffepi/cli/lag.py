@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from diffepi.cli.choosing import covariate_names
 from diffepi.cli.findings import check_folder, exit_if_failed, print_findings, save
 from diffepi.cli.options import print_csv, reads_cases
 
@@ -31,6 +32,7 @@ def lag(
     check_folder(out, "lags.csv")
     if use is None:
         use = next(iter(panel.covariates)) if len(panel.covariates) == 1 else "mobility"
+    use = covariate_names([use])[0]
     table = scan_lags(panel, use, max_lag=max_lag, window=window)
     print_findings(table)
     if out is not None:

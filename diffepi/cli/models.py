@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from diffepi.cli.options import print_csv, say
-from diffepi.cli.running import Settings, Use, covariate_names, option, parse_settings, speed_up_compiling
+from diffepi.cli.choosing import Settings, Use, find_model, parse_settings
+from diffepi.cli.options import option, print_csv, say
+from diffepi.cli.running import speed_up_compiling
 
 
 def simulate(
@@ -25,12 +26,11 @@ def simulate(
     import pandas as pd
 
     from diffepi.models import simulation
-    from diffepi.models.named import named_model
 
     speed_up_compiling()
     values = parse_settings(settings)
     facts: dict[str, Any] = {key: values.pop(key) for key in ("population", "lockdown") if key in values}
-    model = named_model(name, covariate_names(use))
+    model = find_model(name, use)
     model = model.set(**{key: values.pop(key) for key in ("transmission", "imports") if key in values})
     covariates = {key: values.pop(key, 1.0) for key in model.covariates}
     model = model.set(**values)
@@ -58,14 +58,16 @@ def simulate(
 def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None, use: Use = None) -> None:
     """List the models, or one model's parameters and priors as --set would give them."""
     from diffepi.fitting.losses import as_loss
-    from diffepi.models.named import SUMMARIES, named_model
+    from diffepi.models.named import SUMMARIES
     from diffepi.models.parameters import slots
 
     if name is None:
         for known, summary in SUMMARIES.items():
             print(f"{known:20} {summary}")
         return
-    model = named_model(name, covariate_names(use))
+    model = find_model(name, use)
     print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n\nLoss: {model.default_loss}\n")
+    if ":" not in name:
+        print("These defaults are for COVID-19 in early 2020. Rates are per day, and periods and delays are in days.\n")
     for key, slot in slots((model, as_loss(model.default_loss))).items():
         print(f"{key}={slot.value!r}")

@@ -63,29 +63,29 @@ def print_notes(notes: Iterable["Note"]) -> None:
                 say(f"{level}: {note.region}: {note.text}" if note.region else f"{level}: {note.text}")
 
 
-def _option(metavar: str | None, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
+def option(metavar: str | None, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, show_default=False)
 
 
 def _read_panel(
     cases: Annotated[Path, typer.Argument(metavar="CASES", help="A table of cases, or a folder of them.")],
     regions: Annotated[
-        Path | None, _option("FILE", "The regions to use: region and any of population,start,lockdown,end.")
+        Path | None, option("FILE", "The regions to use: region and any of population,start,lockdown,end.")
     ] = None,
-    covariates: Annotated[list[Path] | None, _option("FILE", "Mobility, weather or the like. Repeatable.")] = None,
-    only: Annotated[list[str] | None, _option("REGION", "Keep only this region. Repeatable.")] = None,
-    start: Annotated[str | None, _option("DATE", "First day to use, as 2020-03-01.")] = None,
-    end: Annotated[str | None, _option("DATE", "Last day to use.")] = None,
-    date_column: Annotated[str | None, _option("NAME", "The column of dates in CASES.")] = None,
-    region_column: Annotated[str | None, _option("NAME", "The column of regions in CASES.")] = None,
-    cases_column: Annotated[str | None, _option("NAME", "The column of counts in CASES.")] = None,
-    counts: Annotated[Counts | None, _option(None, "New cases per report, running totals, or a case a row.")] = None,
-    where: Annotated[list[str] | None, _option("COLUMN=VALUE", "Keep only such rows of CASES. Repeatable.")] = None,
-    duplicates: Annotated[Duplicates | None, _option(None, "For unequal counts of one region and date.")] = None,
-    sheet: Annotated[str | None, _option("NAME", "The sheet of CASES, in a workbook.")] = None,
-    date_order: Annotated[DateOrder | None, _option(None, "For dates such as 01/02/2020.")] = None,
-    decimal: Annotated[Decimal | None, _option(None, "The decimal sign, for numbers such as 1.234.")] = None,
-    encoding: Annotated[str | None, _option("NAME", "For files that are not Unicode, such as cp1250.")] = None,
+    covariates: Annotated[list[Path] | None, option("FILE", "Mobility, weather or the like. Repeatable.")] = None,
+    only: Annotated[list[str] | None, option("REGION", "Keep only this region. Repeatable.")] = None,
+    start: Annotated[str | None, option("DATE", "First day to use, as 2020-03-01.")] = None,
+    end: Annotated[str | None, option("DATE", "Last day to use.")] = None,
+    date_column: Annotated[str | None, option("NAME", "The column of dates in CASES.")] = None,
+    region_column: Annotated[str | None, option("NAME", "The column of regions in CASES.")] = None,
+    cases_column: Annotated[str | None, option("NAME", "The column of counts in CASES.")] = None,
+    counts: Annotated[Counts | None, option(None, "New cases per report, running totals, or a case a row.")] = None,
+    where: Annotated[list[str] | None, option("COLUMN=VALUE", "Keep only such rows of CASES. Repeatable.")] = None,
+    duplicates: Annotated[Duplicates | None, option(None, "For unequal counts of one region and date.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet of CASES, in a workbook.")] = None,
+    date_order: Annotated[DateOrder | None, option(None, "For dates such as 01/02/2020.")] = None,
+    decimal: Annotated[Decimal | None, option(None, "The decimal sign, for numbers such as 1.234.")] = None,
+    encoding: Annotated[str | None, option("NAME", "For files that are not Unicode, such as cp1250.")] = None,
 ) -> "Panel":
     from diffepi.data.cases import read_cases
 

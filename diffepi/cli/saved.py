@@ -1,26 +1,35 @@
 """The commands that work on saved fits: `compare`, `counterfactual`, `forecast` and `profile`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from diffepi.cli.choosing import Settings, find_model, parse_settings
 from diffepi.cli.findings import exit_if_failed
-from diffepi.cli.options import print_csv, say
-from diffepi.cli.running import Extras, FitFolder, Settings, open_fit, option, parse_settings
+from diffepi.cli.options import option, print_csv, say
+from diffepi.cli.running import speed_up_compiling
+
+if TYPE_CHECKING:
+    from diffepi.fitting.result import Fit
+
+FitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A folder that `diffepi fit` wrote.")]
+Extras = Annotated[Path | None, option("DIR", "Also write the tables and a page of plots here.", "--out")]
+OwnModel = Annotated[str | None, option("FILE.py:NAME", "Needed if the fit is of a model of your own.", "--model")]
 
 
 def compare(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Fits of the same data.")],
-    by_region: Annotated[bool, option(None, "A row for each region too.", "--by-region")] = False,
+    by_region: Annotated[bool, option(None, "A row for each region, in place of the totals.", "--by-region")] = False,
+    model: OwnModel = None,
 ) -> None:
     """Print AIC and BIC for fits of the same data, best first."""
     from diffepi.analysis.comparison import compare
 
-    fits = {str(folder): open_fit(folder) for folder in folders}
+    fits = {str(folder): _open_fit(folder, model) for folder in folders}
     print_csv(compare(fits, by_region))
     for folder, result in fits.items():
-        if left_out := len(result.status) - len(result.fitted_rows):
+        if left_out := len(result.status) - result.status.count("ok"):
             say(f"warning: {left_out} regions failed in {folder}, and are left out of every total")
 
 
@@ -32,13 +41,14 @@ def counterfactual(
     settings: Settings = None,
     covariates: Annotated[Path | None, option("FILE", "Another path of mobility or the like.")] = None,
     out: Extras = None,
+    model: OwnModel = None,
 ) -> None:
     """Print each region's cases under a scenario, and the cases averted, with intervals."""
     from diffepi.analysis.counterfactual import counterfactual
     from diffepi.data.writing import csv_text, write_files
     from diffepi.report.analyses import counterfactual_html
 
-    result, values = open_fit(folder), parse_settings(settings)
+    result, values = _open_fit(folder, model), parse_settings(settings)
     found = counterfactual(
         result, no_lockdown=no_lockdown, shift=shift, lift=lift, values=values, covariates=covariates
     )
@@ -51,20 +61,21 @@ def counterfactual(
 
 
 def forecast(
-    folder: FitFolder, days: Annotated[int, option("N", "How far past each region's last report.")], out: Extras = None
+    folder: FitFolder,
+    days: Annotated[int, option("N", "How far past each region's last report.")],
+    out: Extras = None,
+    model: OwnModel = None,
 ) -> None:
     """Print daily and weekly quantiles of future reports."""
-    from diffepi.analysis.forecast import assumptions, forecast
+    from diffepi.analysis.forecast import forecast
     from diffepi.data.writing import csv_text, write_files
     from diffepi.report.analyses import forecast_html
 
-    result = open_fit(folder)
+    result = _open_fit(folder, model)
     table = forecast(result, days)
-    say("\n- ".join(["Assumptions:", *assumptions(result)]))
+    say("\n- ".join(["Assumptions:", *table.attrs["notes"]]))
     if out:
-        write_files(
-            out, {"forecast.csv": csv_text(table), "forecast.html": forecast_html(result, table, assumptions(result))}
-        )
+        write_files(out, {"forecast.csv": csv_text(table), "forecast.html": forecast_html(result, table)})
     print_csv(table)
     exit_if_failed(zip(result.panel.regions, result.status, strict=True))
 
@@ -76,10 +87,23 @@ def profile(
     ] = "r_before",
     points: Annotated[int, option("N", "Values to try; 15 by default.")] = 15,
     priors: Annotated[bool, option(None, "Without them, the profile shows what the data alone say.")] = True,
+    only: Annotated[list[str] | None, option("REGION", "Profile only this region. Repeatable.")] = None,
+    model: OwnModel = None,
 ) -> None:
     """Print the profile likelihood of one quantity. Values with a deviance under 3.84 form a 95% interval."""
     from diffepi.analysis.profile import profile
 
-    result = open_fit(folder)
-    print_csv(profile(result, name, points=points, priors=priors))
-    exit_if_failed(zip(result.panel.regions, result.status, strict=True))
+    result = _open_fit(folder, model)
+    print_csv(profile(result, name, points=points, priors=priors, only=only or ()))
+    if not only:
+        exit_if_failed(zip(result.panel.regions, result.status, strict=True))
+
+
+def _open_fit(folder: Path, model: str | None) -> "Fit":
+    from diffepi.fitting.result import load_fit
+
+    speed_up_compiling()
+    result = load_fit(folder, find_model(model) if model else None)
+    if result.panel.simulated:
+        say(f"note: the counts in {folder} are simulated")
+    return result

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from diffepi.cli.options import printable, say
-from diffepi.report.rendering import number, rounded_count
+from diffepi.report.rendering import number, rounded_count, sentence
 
 if TYPE_CHECKING:
     from diffepi.fitting.result import Fit
@@ -30,8 +30,8 @@ def print_fit(result: "Fit", truth: pd.DataFrame | None) -> None:
     if len(rows) > _MOST_ROWS:
         print(f"... and {len(rows) - _MOST_ROWS:,} more regions in summary.csv")
     print()
-    for sentence in (*result.identifiability(), *(f"{note[:1].upper()}{note[1:]}." for note in result.notes)):
-        print(textwrap.fill(printable(sentence), 100, subsequent_indent="  "), flush=True)
+    for text in (*result.identifiability(), *map(sentence, result.notes)):
+        print(textwrap.fill(printable(text), 100, subsequent_indent="  "), flush=True)
     _print_warnings(summary.loc[summary["status"] == "ok"])
 
 

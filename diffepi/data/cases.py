@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import pandas as pd
 
@@ -11,7 +12,9 @@ from diffepi.data.covariates import add_covariates
 from diffepi.data.dates import DateLike
 from diffepi.data.loading import Source, load_table
 from diffepi.data.panel import Panel
+from diffepi.data.places import Places
 from diffepi.data.regions import apply_regions
+from diffepi.errors import InputError
 
 
 def read_cases(
@@ -86,3 +89,17 @@ def read_cases(
         records = add_covariates(table, places, wanted, records)
         notes += table.notes
     return Panel(tuple(records), tuple(dict.fromkeys(notes)))
+
+
+def with_other_covariates(panel: Panel, source: Source) -> Panel:
+    """The panel with the covariates of `source` in place of its own, and only the notes on reading them."""
+    table = load_table(source, Choices(), "covariate")
+    records, places = [replace(record, covariates={}) for record in panel.records], Places.called(panel.regions)
+    try:
+        records = add_covariates(table, places, range(len(records)), records)
+    except InputError:
+        if len(records) > 1:
+            raise
+        # A lone region may have been named after its file.
+        records = add_covariates(table, replace(places, named=False), [0], records)
+    return replace(panel, records=tuple(records), reading_notes=tuple(table.notes))

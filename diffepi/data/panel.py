@@ -265,6 +265,16 @@ class Panel:
         return _frozen(grid)
 
 
+def labelled(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
+    """Every table of results from simulated counts says so."""
+    return table.assign(data="simulated") if panel.simulated else table
+
+
+def require_panel(panel: object) -> None:
+    if not isinstance(panel, Panel):
+        raise InputError(f"Got a {type(panel).__name__} where a panel belongs. Make one with read_cases(...).")
+
+
 def _frozen(values: Any, dtype: Any = None) -> np.ndarray:
     array = np.asarray(values, dtype)
     array.flags.writeable = False

@@ -49,7 +49,7 @@ def _cell(value: object) -> str:
 
 def check_writable(directory: str | os.PathLike[str]) -> None:
     """Raise InputError now if `write_files` could not write there later. Creates nothing."""
-    directory = Path(directory)
+    directory = Path(directory).expanduser()
     try:
         existing = next(path for path in (directory, *directory.absolute().parents) if os.path.lexists(path))
         if not existing.is_dir():
@@ -64,7 +64,7 @@ def write_files(directory: str | os.PathLike[str], files: Mapping[str, str], sta
 
     Everything is on disk before the first rename, so only a kill during the renames can leave a mixture.
     """
-    directory = Path(directory)
+    directory = Path(directory).expanduser()
     check_writable(directory)
     for name in files:
         if (directory / name).is_dir():

@@ -12,7 +12,7 @@ from diffepi.fitting.problem import Evaluation, Prediction, Problem, Row, take
 from diffepi.models.scenario import Scenario
 
 Points = Float[np.ndarray, "regions points columns"]
-Daily = Float[np.ndarray, "regions points days"]
+Cases = Float[np.ndarray, "regions points days"]
 Steps = Int[np.ndarray, " regions"]
 
 _BUNDLE, _WIDTH, _STRICT_WIDTH = 64, 8, 16
@@ -26,7 +26,7 @@ def predict(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps
     return _at_points(engine, _predict, problem, x, (rows,), steps, strict=False)
 
 
-def cases_under(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Daily:
+def cases_under(engine: Engine, problem: Problem, x: Points, rows: Row, steps: Steps, scenarios: Scenario) -> Cases:
     return _at_points(engine, _cases_under, problem, x, (rows, scenarios), steps, strict=False)
 
 

@@ -11,23 +11,26 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 from diffepi.fitting.problem import Problem, Row
-from diffepi.fitting.search import Optimum, Search
+from diffepi.fitting.search import Optimum, Search, still_holds
 
 
-def remembered(folder: Path, search: Search, problem: Problem, rows: Row, compute: Callable[[], Optimum]) -> Optimum:
+def remembered(
+    folder: str | os.PathLike[str], search: Search, problem: Problem, rows: Row, compute: Callable[[], Optimum]
+) -> Optimum:
     """The chunk's optimum: from the folder if this very problem was solved before, and saved there if not."""
-    path = folder / f"chunk-{_fingerprint(search, problem, rows)}.npz"
+    path = Path(folder).expanduser() / f"chunk-{_fingerprint(search, problem, rows)}.npz"
     try:
         with np.load(path, allow_pickle=False) as saved:
             optimum = Optimum(**saved)
     except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
         optimum = None
     # Hosts compute together, so one may skip a chunk only if all can.
-    if process_allgather(np.array(optimum is not None)).all() and optimum is not None:
+    saved_by_all = process_allgather(np.array(optimum is not None)).all()
+    if saved_by_all and optimum is not None and still_holds(search.engine, problem, optimum, rows):
         return optimum
     optimum = compute()
     if jax.process_index() == 0:
-        folder.mkdir(parents=True, exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         with open(unfinished := path.with_suffix(".part"), "wb") as file:
             np.savez(file, **optimum._asdict())
         os.replace(unfinished, path)

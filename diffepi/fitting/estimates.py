@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from diffepi.fitting.identifiability import Evidence, acting_alike
 from diffepi.fitting.intervals import Interval
@@ -33,6 +33,7 @@ class Estimates(NamedTuple):
     strays: Float[np.ndarray, " regions"]
     """The share of draws that fit the data far worse than a posterior draw would."""
     alike: Float[np.ndarray, "regions columns columns"]
+    moves_reports: Bool[np.ndarray, "regions columns"]
 
 
 def estimate(solution: Solution, progress: Progress) -> Estimates:
@@ -75,6 +76,7 @@ def _estimate(solution: Solution, index: Index) -> Estimates:
         headline_evidence=Evidence.of(headline[0][:, 1:], headline[1], in_widths),
         strays=strays,
         alike=acting_alike(sensitivity.slopes),
+        moves_reports=np.abs(sensitivity.slopes).max(axis=-1) > 0,
     )
 
 

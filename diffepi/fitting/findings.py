@@ -2,8 +2,9 @@
 
 from collections import Counter
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from diffepi.fitting.estimates import HEADLINE, Estimates
@@ -12,6 +13,8 @@ from diffepi.fitting.solution import Solution
 from diffepi.models.region import NEVER
 
 _ON_BOUND = 1e-6
+_SURPRISING = 3.0
+"""Prior widths from its centre."""
 _WIDE_INTERVAL = 5.0
 _POOR_MATCH, _POOR_MATCH_SCORE = 0.15, 2.0
 _OUTLIER_SCORE, _OUTLIER_FACTOR = 4.0, 3.0
@@ -83,7 +86,10 @@ def warnings_of(
     if estimates is None:
         return texts
     names, bounds = np.array(solution.problem.layout.names), at_bounds(solution)
-    verdicts = quantity_verdicts(solution, estimates)
+    verdicts, surprising = quantity_verdicts(solution, estimates), _far_from_prior(solution)
+    curve = len(jax.tree.leaves(solution.model.transmission))  # the first field, so its parameters come first
+    of_curve = np.array([entry.position < curve for entry in solution.problem.layout.columns])
+    daily = (seen.span == 1).sum(axis=1) > (seen.span > 1).sum(axis=1)
     for position, row in enumerate(solution.fitted_rows):
         found = texts[row]
         found += [caveat for caveat in (solution.model.caveat, solution.loss.caveat) if caveat]
@@ -93,12 +99,28 @@ def warnings_of(
             found.append(f"the data do not determine {_listed(loose)}")
         if (on_bound := names[bounds[position] != ""]).size:
             found.append(f"on a bound: {', '.join(on_bound)}")
-        if np.asarray(seen.regions.lockdown)[row] < NEVER and np.isnan(growth_ratio[row]):
+        if (doubted := names[surprising[row]]).size:
+            found.append(f"far from its prior, so one of the priors or the model may not suit: {', '.join(doubted)}")
+        if of_curve.any() and not estimates.moves_reports[position, of_curve].any():
+            found.append("the transmission curve has no effect: the model must use self.transmission(now)")
+        if daily[row] and np.asarray(seen.regions.lockdown)[row] < NEVER and np.isnan(growth_ratio[row]):
             found.append("no growth ratio: it needs positive totals 1 and 5 days before the lockdown")
         if estimates.strays[position] > _MOST_STRAYS:
             found.append("the posterior is far from normal, so the Laplace intervals are rough")
         found += _sampling_doubts(solution, row)
     return texts
+
+
+def _far_from_prior(solution: Solution) -> Bool[np.ndarray, "regions columns"]:
+    """Only for single numbers that describe the disease or the lockdown, and not the noise or the start."""
+    prior, first_of_loss = solution.rows_alone.prior, len(jax.tree.leaves(solution.model))
+    telling = [
+        not entry.shape and entry.position < first_of_loss and not entry.name.startswith("initial_")
+        for entry in solution.problem.layout.columns
+    ]
+    return np.array(telling)[None, :] & (
+        np.abs(solution.optimum.x - prior.centre) * np.sqrt(prior.precision) > _SURPRISING
+    )
 
 
 def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]) -> list[str]:

@@ -4,14 +4,13 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 import optax
 
-from diffepi.data.panel import Panel
-from diffepi.errors import InputError, suggest
+from diffepi.data.panel import Panel, require_panel
+from diffepi.errors import InputError, suggest, whole_number
 from diffepi.fitting import nuts
 from diffepi.fitting.bootstrap import bootstrap
 from diffepi.fitting.checkpoints import remembered
@@ -24,9 +23,10 @@ from diffepi.fitting.observations import OK, observe
 from diffepi.fitting.problem import Problem, Row, put, take
 from diffepi.fitting.result import Fit
 from diffepi.fitting.search import DEFAULT_OPTIMISER, Optimum, Progress, Search, default_starts, optimise
-from diffepi.fitting.solution import Intervals, rows_of
-from diffepi.models.model import Model
-from diffepi.models.parameters import check_ranges, resolve, with_values
+from diffepi.fitting.solution import Intervals, Solution, rows_of
+from diffepi.models.guards import check_own_equations
+from diffepi.models.model import Model, require_model
+from diffepi.models.parameters import Part, check_ranges, free_slots, modules_of, resolve, with_values
 from diffepi.models.region import NEVER
 from diffepi.models.responses import input_switches
 
@@ -59,8 +59,8 @@ def fit(
     - `checkpoint`: a folder for finished chunks of regions, from which the same call resumes.
     - `progress`: called with the name of a stage and the share of it that is done.
     """
-    if not (isinstance(model, Model) and isinstance(panel, Panel)):
-        raise InputError("fit takes a model and a panel, as in fit(SEIQR(), read_cases('cases.csv')).")
+    require_model(model)
+    require_panel(panel)
     loss, engine = as_loss(loss or model.default_loss), Engine.of(device, precision)
     check_ranges((model, loss))
     observations = observe(panel, model, loss)
@@ -69,6 +69,9 @@ def fit(
     with engine.scope():
         model = model.prepared(take(observations.regions, usable if usable.size else np.s_[:]))
         resolve(model, 0.0).check()
+    if usable.size:
+        first = take(observations.regions, usable[0])
+        check_own_equations(resolve(model, first.lockdown), first)
     problem, rows = Problem.of(model, loss), rows_of(model, loss, observations)
     search = Search(
         engine, optimizer, optimizer_steps, default_starts((model, loss)) if starts is None else starts, seed
@@ -92,7 +95,7 @@ def fit(
         (~optimum.converged, "did not converge"),
     ):
         status[failed & (status == OK)] = why
-    result = Fit(
+    solution = Solution(
         model,
         loss,
         panel,
@@ -102,14 +105,14 @@ def fit(
         seed,
         intervals,
         None,
-        tuple(notes),
+        (*_frozen_networks(model), *notes),
         engine,
-        progress,
     )
-    if intervals == "laplace":
-        return result
-    samples = bootstrap(result, search, progress) if intervals == "bootstrap" else nuts.sample(result, progress)
-    return dataclasses.replace(result, samples=samples)
+    if intervals == "bootstrap":
+        solution = dataclasses.replace(solution, samples=bootstrap(solution, search, progress))
+    elif intervals == "nuts":
+        solution = dataclasses.replace(solution, samples=nuts.sample(solution, progress))
+    return Fit(solution, progress)
 
 
 def _in_chunks(
@@ -126,21 +129,25 @@ def _in_chunks(
         report(0.0)
         chunk = take(rows, index)
         compute = partial(optimise, search, problem, chunk, report)
-        found = compute() if checkpoint is None else remembered(Path(checkpoint), search, problem, chunk, compute)
+        found = compute() if checkpoint is None else remembered(checkpoint, search, problem, chunk, compute)
         optimum = put(optimum, index, found)
     return optimum
 
 
+def _frozen_networks(model: Model) -> list[str]:
+    trainable = {id(module) for curve in input_switches(model).values() for module in modules_of(curve)}
+    frozen = [m for m in modules_of(model) if not isinstance(m, Part) and id(m) not in trainable and not free_slots(m)]
+    return [
+        f"the weights of {type(module).__name__} were not fitted; to train a network, give it to Learned(network=...)"
+        for module in frozen[:1]
+    ]
+
+
 def _check_request(search: Search, layout: Layout, loss: Loss, intervals: str, rows: Row) -> None:
     """Refuse before the work, and not after it."""
-    counts = {
-        "seed": (search.seed, 0),
-        "starts": (search.starts, 1),
-        "optimizer_steps": (search.exploring_steps, 0),
-    }
-    for name, (value, least) in counts.items():
-        if not isinstance(value, int | np.integer) or value < least:
-            raise InputError(f"{name} cannot be {value!r}. Give a whole number of at least {least}.")
+    whole_number("seed", search.seed, 0)
+    whole_number("starts", search.starts, 1)
+    whole_number("optimizer_steps", search.exploring_steps, 0)
     if not layout.entries:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Mark one with Free(...).")
     if intervals not in get_args(Intervals):

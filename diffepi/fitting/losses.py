@@ -1,4 +1,4 @@
-"""How far expected counts are from reported ones. A new loss needs only `terms`."""
+"""How far expected counts are from reported ones. A new loss needs `terms`."""
 
 import abc
 from typing import ClassVar
@@ -23,7 +23,7 @@ class Loss(Part):
     """A sum of one term for each report, each convex in the logarithm of the expected count."""
 
     prefixed = False
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
     cumulative: ClassVar[bool] = False
     """Whether it compares the reported totals, and not the new cases."""
     implicit_parameters: ClassVar[int] = 0
@@ -43,7 +43,10 @@ class Loss(Part):
     def sample(
         self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
     ) -> HostCounts:
-        """Counts drawn around `expected`, each a `share` of a usual report. `mean_term` is the loss per report."""
+        """Counts drawn around `expected`, each a `share` of a usual report. `mean_term` is the loss per report.
+
+        Forecasts and the bootstrap use this noise. It is Poisson unless a loss says otherwise.
+        """
         return _poisson(random, expected)
 
     @property

@@ -29,6 +29,7 @@ _ROUNDS = (20, 20, 40)
 _LEAST_FINALISTS = 2
 _CONTENDING = 2.0
 """A finalist this close to the best log-likelihood may overtake it at a finer step."""
+_SAME_LOSS = {"float64": 1e-6, "float32": 1e-3}
 _SOLVER_AGREEMENT = 0.2
 """The solvers' expected reports may differ by what would move an estimate this many standard errors."""
 
@@ -146,6 +147,12 @@ def check(
     with np.errstate(invalid="ignore", over="ignore"):
         apart = np.sum(strict.information * (log_expected - strict.log_expected) ** 2, axis=-1)
     return strict, apart < _SOLVER_AGREEMENT**2
+
+
+def still_holds(engine: Engine, problem: Problem, optimum: Optimum, rows: Row) -> bool:
+    """Whether a saved optimum has its saved loss. It does not once a model's code has been edited."""
+    now = evaluate(engine, problem, optimum.x[:, None], rows, optimum.steps_per_day, strict=True).loss[:, 0]
+    return bool((np.isclose(now, optimum.loss, rtol=_SAME_LOSS[engine.precision]) | np.isnan(optimum.loss)).all())
 
 
 def flat_precision(rows: Row) -> Float[np.ndarray, "regions columns columns"]:

@@ -10,8 +10,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from diffepi.data.panel import Panel
-from diffepi.errors import InputError
-from diffepi.fitting.batches import Daily, Points, cases_under, predict
+from diffepi.fitting.batches import Cases, Points, cases_under, predict
 from diffepi.fitting.engine import Engine
 from diffepi.fitting.joint_state import Pooling, with_pooling
 from diffepi.fitting.layout import Prior
@@ -40,7 +39,7 @@ class Samples(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     model: Model
-    """As it was given, with its free parameters still marked."""
+    """Prepared for these data, with its free parameters still marked."""
     loss: Loss
     panel: Panel
     status: tuple[str, ...]
@@ -84,24 +83,16 @@ class Solution:
         size = max(_DAYS_A_CHUNK // max(days, self.observations.days), 1)
         return (self.fitted_rows[first : first + size] for first in range(0, len(self.fitted_rows), size))
 
-    def require_fitted(self) -> None:
-        if not self.fitted_rows.size:
-            raise InputError(f"No region has a usable fit ({self.status[0]}). Correct that, and fit again.")
-
     def dated(self, rows: Index, days: Index) -> pd.DataFrame:
         """The `region` and `date` of days that count from each row's day 0."""
         regions = np.array(self.panel.regions, dtype=object)[rows]
         return pd.DataFrame({"region": regions, "date": pd.to_datetime(self.observations.day_zero[rows] + days)})
 
-    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Every table of simulated counts says so."""
-        return table.assign(data="simulated") if self.panel.simulated else table
-
     def predict(self, index: Index, x: Points, rows: Row | None = None) -> Prediction:
         """At points of these regions."""
         return predict(self.engine, self.problem, x, take(rows or self.rows, index), self._finer_steps(index))
 
-    def cases_under(self, index: Index, x: Points, scenario: Scenario) -> Daily:
+    def cases_under(self, index: Index, x: Points, scenario: Scenario) -> Cases:
         """Each array of the scenario has a row for every region of the panel."""
         rows, scenario = take((self.rows, scenario), index)
         return cases_under(self.engine, self.problem, x, rows, self._finer_steps(index), scenario)
@@ -122,7 +113,7 @@ class Solution:
         expected: Float[np.ndarray, "regions points days"],
         share: Float[np.ndarray, "..."] | float = 1.0,
     ) -> Float[np.ndarray, "regions points days"]:
-        """Counts with reporting noise. Each region's noise is the same in any batch."""
+        """Counts with reporting noise. Each region's noise is the same in any batch. A lost draw stays NaN."""
         entries = self.problem.layout.entries
         first_of_loss = len(slots(self.model))
         own = dict(zip(list(slots((self.model, self.loss)))[first_of_loss:], slots(self.loss), strict=True))
@@ -133,7 +124,7 @@ class Solution:
             mean = np.clip(np.nan_to_num(expected[row].astype(float)), 1e-9, 1e15)
             random = np.random.default_rng([self.seed, 1])
             counts.append(with_values(self.loss, drawn).sample(random, mean, share[row], mean_term[row]))
-        return np.stack(counts)
+        return np.where(np.isnan(expected), np.nan, np.stack(counts))
 
 
 def rows_of(model: Model, loss: Loss, observations: Observations) -> Row:

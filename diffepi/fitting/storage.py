@@ -15,11 +15,12 @@ from diffepi.fitting.joint_state import Pooling
 from diffepi.fitting.layout import Layout
 from diffepi.fitting.losses import Loss
 from diffepi.fitting.observations import OK
-from diffepi.fitting.problem import put
-from diffepi.fitting.search import Optimum
+from diffepi.fitting.problem import put, take
+from diffepi.fitting.search import Optimum, still_holds
 from diffepi.fitting.solution import Samples, Solution
 from diffepi.models.description import describe, rebuild
 from diffepi.models.model import Model
+from diffepi.models.parameters import is_built_in, modules_of
 
 FORMAT = 1
 FILE_NAME = "fit.json"
@@ -56,7 +57,8 @@ def solution_json(solution: Solution) -> str:
 
 
 def read_solution(path: str | os.PathLike[str], template: Model | None) -> Solution:
-    path = Path(path, FILE_NAME) if Path(path).is_dir() else Path(path)
+    path = Path(path).expanduser()
+    path = path / FILE_NAME if path.is_dir() else path
     try:
         saved = json.loads(path.read_text(encoding="utf-8-sig"))
         if saved["format_version"] > FORMAT:
@@ -100,4 +102,12 @@ def _solution(saved: dict[str, Any], template: Model | None) -> Solution:
     optimum = Optimum.failed(outline.rows)
     if fitted.size:
         optimum = put(optimum, fitted, Optimum(**{k: np.array(v, dtype=float) for k, v in saved["optimum"].items()}))
-    return Solution(optimum=optimum, **fields)
+    solution = Solution(optimum=optimum, **fields)
+    own = [type(module).__name__ for module in modules_of((model, loss)) if not is_built_in(type(module))]
+    if (
+        own
+        and fitted.size
+        and not still_holds(solution.engine, solution.problem, *take((optimum, solution.rows), fitted))
+    ):
+        raise InputError(f"{own[0]} no longer gives the saved loss, so its code has changed. Restore it, or fit again.")
+    return solution

@@ -1,25 +1,21 @@
 """The summary, parameter and fitted tables."""
 
-import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import scipy.special
 from jaxtyping import Float
 
+from diffepi.fitting.best_model import within_bounds
 from diffepi.fitting.estimates import HEADLINE, Estimates
 from diffepi.fitting.findings import at_bounds, parameter_verdicts, warnings_of
 from diffepi.fitting.intervals import Interval
-from diffepi.fitting.problem import take
 from diffepi.fitting.solution import Solution
 from diffepi.models.free import Free
 from diffepi.models.parameters import slots
+from diffepi.models.region import NEVER
 
 _MOST_FIXED_VALUES = 100
-_FROM_SEARCH_SCALE = {"linear": lambda x: x, "log": np.exp, "logit": scipy.special.expit}
 _LEADING = [
     "region",
     "status",
@@ -58,9 +54,11 @@ def summary(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
             name: values[index] for name, values in (solution.samples.diagnostics if solution.samples else {}).items()
         }
     table = table.join(pd.DataFrame(columns, index=index))
+    used = np.less(seen.regions.lockdown, NEVER)
+    table["lockdown"] = pd.to_datetime(np.where(used, solution.panel.lockdown, np.datetime64("NaT")))
     table["warnings"] = ["; ".join(texts) for texts in warnings_of(solution, estimates, growth_ratio(solution))]
     table = table.reindex(columns=list(dict.fromkeys([*_LEADING, *table.columns])))
-    return solution.labelled(table)
+    return table
 
 
 def growth_ratio(solution: Solution) -> Float[np.ndarray, " regions"]:
@@ -88,7 +86,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         "prior",
     ]
     if estimates is None:
-        return solution.labelled(pd.DataFrame(columns=header))
+        return pd.DataFrame(columns=header)
     layout, known = solution.problem.layout, slots((solution.model, solution.loss))
     regions, names = (
         np.array(solution.panel.regions, dtype=object)[solution.fitted_rows],
@@ -99,7 +97,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
             "region": np.repeat(regions, len(names)),
             "parameter": np.tile(names, len(regions)),
             **{
-                name: _within_bounds(solution, values, solution.fitted_rows).ravel()
+                name: within_bounds(solution, values, solution.fitted_rows).ravel()
                 for name, values in estimates.parameters._asdict().items()
             },
             "scope": [entry.scope for entry in layout.columns] * len(regions),
@@ -118,7 +116,7 @@ def parameters(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
     constants = pd.DataFrame({"region": regions}).merge(pd.DataFrame(fixed, columns=header[1:6]), how="cross")
     table = pd.concat([free, constants] if fixed else [free], ignore_index=True).fillna(dict.fromkeys(header[6:], ""))
     order = np.argsort(pd.Index(regions).get_indexer(table["region"].to_numpy()), kind="stable")
-    return solution.labelled(table.iloc[order].reset_index(drop=True))
+    return table.iloc[order].reset_index(drop=True)
 
 
 def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
@@ -142,47 +140,4 @@ def fitted(solution: Solution, estimates: Estimates | None) -> pd.DataFrame:
         **{key: curve(values) for name, interval in curves.items() for key, values in interval.columns(name).items()},
         days_covered=np.where(span > 0, span, np.nan),
     )
-    return solution.labelled(table)
-
-
-def best_values(solution: Solution, row: int, common_only: bool) -> dict[str, Any]:
-    """A region's values by name, or what all regions have in common."""
-    layout, known = solution.problem.layout, slots((solution.model, solution.loss))
-    with jax.enable_x64(True):
-        tree = layout.decode(
-            solution.problem.template, jnp.asarray(solution.optimum.x[row]), take(solution.rows.region, row)
-        )
-        values = _within_bounds(solution, np.asarray(layout.values(tree))[None], [row])[0]
-    mean, spread = np.zeros((2, len(values)))
-    mean[layout.scoped("pooled")], spread[layout.scoped("pooled")] = solution.pooling
-    found: dict[str, Any] = {}
-    for entry in layout.entries:
-        own = values[entry.columns].reshape(entry.shape)
-        if not common_only or (entry.scope == "shared" and entry.origin is None):
-            found[entry.name] = own if entry.shape else float(own)
-        elif entry.scope != "region":
-            pooled = entry.scope == "pooled"
-            centre = (mean if pooled else solution.optimum.x[row])[entry.columns].reshape(entry.shape)
-            sd = float(spread[entry.columns].mean()) if pooled else 1e-3  # an offset cannot be fixed, only held
-            prior = {
-                "sd": None,
-                "log_sd": None,
-                "logit_sd": None,
-                "sd" if entry.scale == "linear" else f"{entry.scale}_sd": sd,
-            }
-            free: Free = known[entry.name].value
-            value = np.clip(_FROM_SEARCH_SCALE[entry.scale](centre), *free.limits(np.inf))
-            found[entry.name] = dataclasses.replace(free, value=value, scope="region", **prior)
-    return found
-
-
-def _within_bounds(
-    solution: Solution, values: Float[np.ndarray, "fitted columns"], rows: Any
-) -> Float[np.ndarray, "fitted columns"]:
-    """Undoes the rounding by which exp(log(bound)) can fall outside the bound."""
-    known, values = slots((solution.model, solution.loss)), values.astype(float)
-    population = np.asarray(solution.observations.regions.population)[rows][:, None]
-    for entry in solution.problem.layout.entries:
-        if entry.origin is None:
-            values[:, entry.columns] = np.clip(values[:, entry.columns], *known[entry.name].value.limits(population))
-    return values
+    return table

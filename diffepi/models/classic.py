@@ -1,4 +1,4 @@
-"""SIR, and two SEIR variants from the papers."""
+"""SIR and SEIR, and two variants from the papers."""
 
 from types import SimpleNamespace
 
@@ -20,6 +20,26 @@ class SIR(CompartmentModel):
     def flows(self, y: SimpleNamespace, now: Now) -> list[Flow]:
         return [
             Flow("S", "I", self.transmission(now) * y.S / now.population * y.I, reported=True),
+            Flow("I", "R", self.recovery_rate * y.I),
+        ]
+
+
+class SEIR(CompartmentModel):
+    """The textbook model with a latent stage. New cases are onsets, of which a share is reported."""
+
+    compartments = ("S", "E", "I", "R")
+    infected = ("E", "I")
+
+    onset_rate: Parameter = parameter(1 / 4, low=POSITIVE)
+    recovery_rate: Parameter = parameter(Free(0.2, log_sd=0.3), low=POSITIVE)
+    reported_fraction: Parameter = parameter(1.0, low=POSITIVE, high=1.0)
+
+    def flows(self, y: SimpleNamespace, now: Now) -> list[Flow]:
+        onsets = self.onset_rate * y.E
+        return [
+            Flow("S", "E", self.transmission(now) * y.S / now.population * y.I),
+            Flow("E", "I", self.reported_fraction * onsets, reported=True),
+            Flow("E", "I", (1 - self.reported_fraction) * onsets),
             Flow("I", "R", self.recovery_rate * y.I),
         ]
 

@@ -26,6 +26,13 @@ State = dict[str, People]
 Matrix = Float[Array, "infected infected"]
 
 
+class Compartments(SimpleNamespace):
+    """The state as `y.S`, or as `y["S"]`."""
+
+    def __getitem__(self, name: str) -> People:
+        return getattr(self, name)
+
+
 class Flow(NamedTuple):
     """`rate` people a day move from `source` to `target`; None is outside the model.
 
@@ -120,11 +127,11 @@ class CompartmentModel(Model):
 
     def _flows(self, y: State, now: Now) -> Sequence[Flow]:
         now = with_fields(now, region=with_fields(now.region, population=self._sizes(now.region)))
-        flows = self.flows(SimpleNamespace(**y), now)
+        flows = self.flows(Compartments(**y), now)
         self._check_flows(flows)
         if self.strata is None:
             return flows
-        felt = self.flows(SimpleNamespace(**y | {name: self.strata.mix(y[name]) for name in self.infected}), now)
+        felt = self.flows(Compartments(**y | {name: self.strata.mix(y[name]) for name in self.infected}), now)
         return [mixed if self._infects(own) else own for own, mixed in zip(flows, felt, strict=True)]
 
     def _infects(self, flow: Flow) -> bool:
@@ -167,6 +174,31 @@ class CompartmentModel(Model):
         if self.strata is not None:
             self.strata.check()
         super().check()
+
+    def check_equations(self, region: Region) -> None:
+        """R0 is right only if the state without infection is at rest, and only the `infected` can infect."""
+        name, now, given = type(self).__name__, self.transmission.initial(region), self.disease_free(region)
+        placed = sum(jnp.sum(people) for people in given.values())
+        if self.compartments[0] not in given and jnp.greater(placed, region.population):
+            raise InputError(
+                f"{name}.disease_free places {placed:g} people in a population of {region.population:g}. Place "
+                f"fewer, or say how many are in {self.compartments[0]} too."
+            )
+        healthy = self._filled({}, region)
+        empty = [compartment for compartment, people in healthy.items() if not people.any()]
+        for flow in self._flows(healthy, now):
+            if flow.source in empty and jnp.any(flow.rate > 0):
+                raise InputError(
+                    f"{name} moves people out of {flow.source} when it is empty. A flow is in people a day, so "
+                    f"multiply its rate by y.{flow.source}."
+                )
+
+        def infections(y: State) -> Scalar:
+            return jnp.asarray(sum(jnp.sum(flow.rate) for flow in self._flows(y, now) if self._infects(flow)), float)
+
+        for compartment, slope in jax.grad(infections)(healthy).items():
+            if compartment in empty and compartment not in self.infected and jnp.any(slope > 0):
+                raise InputError(f"In {name}, people in {compartment} lead to infections. Add it to `infected`.")
 
     def _may_vary_by_group(self, name: str, shape: tuple[int, ...]) -> bool:
         return self.strata is not None and shape == (len(self.strata.names),) and name not in slots(self.transmission)

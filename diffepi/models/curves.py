@@ -3,7 +3,8 @@
 import abc
 import dataclasses
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ from diffepi.solve.stepping import Scalar
 BETA = Free(0.5, log_sd=0.8)
 _RATIO = Free(0.25, log_sd=0.8)
 _WEEK = 7
+
+Tree = TypeVar("Tree")
 
 
 class Curve(Part):
@@ -135,7 +138,7 @@ class RandomWalk(Curve):
 
     `beta` is the value on day 0, and the prior of `steps` sets the smoothness. The steps go on for `ahead` days
     after the data, so that forecasts widen; then β stays level. Each step also takes log β a share `reversion`
-    of the way to 0.
+    of the way to 0. The steps are counted back from `last_day`, by default the end of the data or of the run.
     """
 
     beta: Parameter = parameter(BETA)
@@ -143,6 +146,7 @@ class RandomWalk(Curve):
     reversion: Parameter = parameter(0.0, high=1.0)
     spacing: int = eqx.field(static=True, default=_WEEK)
     ahead: int = eqx.field(static=True, default=4 * _WEEK)
+    last_day: float | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if not (isinstance(self.spacing, int) and isinstance(self.ahead, int) and self.spacing > 0 <= self.ahead):
@@ -152,7 +156,8 @@ class RandomWalk(Curve):
         steps = jnp.atleast_1d(self.steps)
         order = jnp.arange(len(steps), dtype=float)
         # Counting back from the last day keeps a region's knots the same in any batch.
-        middles = now.region.last_day + self.ahead - self.spacing * order[::-1]
+        last_day = now.region.last_day if self.last_day is None else self.last_day
+        middles = last_day + self.ahead - self.spacing * order[::-1]
 
         def taken(t: Scalar | float) -> Float[Array, " steps"]:
             u = jnp.clip((t - middles) / self.spacing, -1, 1)
@@ -170,7 +175,8 @@ class RandomWalk(Curve):
     def prepared(self, regions: Region) -> Self:
         if not isinstance(self.steps, Free) or np.ndim(self.steps.value):
             return self
-        count = math.ceil((np.max(regions.last_day) + self.ahead) / self.spacing) + 1
+        last_day = np.max(regions.last_day) if self.last_day is None else self.last_day
+        count = math.ceil((last_day + self.ahead) / self.spacing) + 1
         return with_fields(self, steps=dataclasses.replace(self.steps, value=np.full(count, self.steps.value)))
 
 
@@ -196,3 +202,26 @@ class Product(Curve):
     def check(self) -> None:
         for factor in self.factors:
             factor.check()
+
+
+def ending_on(tree: Tree, last_day: float) -> Tree:
+    """With every random walk held in place, however long a run is."""
+    return _with_walks(tree, lambda walk: with_fields(walk, last_day=last_day) if walk.last_day is None else walk)
+
+
+def for_any_length(tree: Tree) -> Tree:
+    """With every free random walk left to take as many steps as other data need."""
+
+    def released(walk: RandomWalk) -> RandomWalk:
+        if not isinstance(walk.steps, Free) or np.ptp(walk.steps.value):
+            return walk
+        return with_fields(walk, steps=dataclasses.replace(walk.steps, value=np.ravel(walk.steps.value)[0]))
+
+    return _with_walks(tree, released)
+
+
+def _with_walks(tree: Tree, change: Callable[[RandomWalk], RandomWalk]) -> Tree:
+    def is_walk(part: object) -> bool:
+        return isinstance(part, RandomWalk)
+
+    return jax.tree.map(lambda part: change(part) if is_walk(part) else part, tree, is_leaf=is_walk)

@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Bool, PyTree
 
@@ -49,7 +50,10 @@ class DelayModel(ModelWithMemory):
         names: list[str] = []  # JAX sorts a dictionary's keys, and the columns should keep the model's order
 
         def field(t: Scalar, y: PyTree, history: History) -> PyTree:
-            return self.change(y, history, Now(t, history.day, region))
+            change = self.change(y, history, Now(t, history.day, region))
+            if (found := jax.tree.structure(change)) != (wanted := jax.tree.structure(y)):
+                raise InputError(f"{type(self).__name__}.change returns {found}. Match the state, which is {wanted}.")
+            return change
 
         def observe(t: Scalar, y: PyTree, history: History) -> dict[str, Scalar]:
             seen = self.observe(y, history, Now(t, history.day, region))
@@ -58,7 +62,9 @@ class DelayModel(ModelWithMemory):
             names[:] = [name for name in seen if name != "reported"]
             return seen
 
-        path = solve_delayed(field, self.past(region), days, self.days_remembered, stepping, self.lags(), observe)
+        if not callable(past := self.past(region)):
+            raise InputError(f"{type(self).__name__}.past needs to return a function of time, as `lambda t: ...`.")
+        path = solve_delayed(field, past, days, self.days_remembered, stepping, self.lags(), observe)
         cases = jnp.diff(path["reported"], prepend=path["reported"][:1])
         return Trajectory(tuple(names), tuple(path[name] for name in names), cases)
 

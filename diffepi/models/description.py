@@ -10,9 +10,10 @@ import numpy as np
 from diffepi.errors import InputError, suggest
 from diffepi.models import named  # noqa: F401  (defines every built-in part)
 from diffepi.models.free import Free, Weights
-from diffepi.models.parameters import Part, assemble
+from diffepi.models.parameters import Part, assemble, is_built_in
 
 _OPERATORS: dict[type, Any] = {ast.Mult: operator.mul, ast.Div: operator.truediv}
+_GIVE_THE_MODEL = "Add --model FILE.py:NAME, or in Python pass load_fit(path, model=...)."
 
 
 def known_classes() -> dict[str, type]:
@@ -26,7 +27,7 @@ def known_classes() -> dict[str, type]:
 
 
 def _name_of(kind: type) -> str:
-    return kind.__name__ if kind.__module__.startswith("diffepi.") else f"{kind.__module__}.{kind.__qualname__}"
+    return kind.__name__ if is_built_in(kind) else f"{kind.__module__}.{kind.__qualname__}"
 
 
 def describe(value: Any) -> Any:
@@ -62,15 +63,12 @@ def rebuild(saved: Any, template: Any = None) -> Any:
         return {key: rebuild(item, (template or {}).get(key)) for key, item in saved["mapping"].items()}
     if "foreign" in saved:
         if template is None:
-            raise InputError(f"The model holds your own {saved['foreign']}. Open it with load_fit(path, model=...).")
+            raise InputError(f"The model holds your own {saved['foreign']}. {_GIVE_THE_MODEL}")
         return template
     same_name = type(template).__name__ == saved["class"].rpartition(".")[2]
     kind = type(template) if same_name else known_classes().get(saved["class"])
     if kind is None:
-        raise InputError(
-            f"The model uses the class {saved['class']}, which is not defined here. In Python, import it before "
-            "load_fit, or pass load_fit(path, model=...)."
-        )
+        raise InputError(f"The model uses the class {saved['class']}, which is not defined here. {_GIVE_THE_MODEL}")
     # A field that was added after the fit was saved takes its default.
     defaults = {f.name: f.default for f in dataclasses.fields(kind) if f.default is not dataclasses.MISSING}
     fields = {name: rebuild(item, getattr(template, name, None)) for name, item in saved["fields"].items()}

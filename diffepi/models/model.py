@@ -70,7 +70,7 @@ class Model(Part):
 
     @abc.abstractmethod
     def reproduction(self, now: Now) -> Scalar:
-        """The reproduction number in a fully susceptible population, were things to stay as they are now."""
+        """The reproduction number before the outbreak makes anyone immune, were things to stay as they are now."""
 
     def details(self, now: Now) -> dict[str, Scalar]:
         """More numbers to report before and after the lockdown."""
@@ -92,6 +92,9 @@ class Model(Part):
         for message, applies in self.faults().items():
             if applies:
                 raise InputError(message)
+
+    def check_equations(self, region: Region) -> None:
+        """Raise an `InputError` for a slip in a class of the user's own that would give a wrong number."""
 
     def faults(self) -> dict[str, Bool[ArrayLike, ""]]:
         """Checks that also work on traced values: each message, with whether it applies."""
@@ -154,3 +157,12 @@ class Model(Part):
             value = getattr(self, field.name)
             if any(issubclass(kind, Part | int | str) for kind in kinds) and not isinstance(value, tuple(kinds)):
                 raise InputError(f"'{field.name}' cannot be {value!r}. Give a value of type {kinds[0].__name__}.")
+
+
+def require_model(model: object) -> None:
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"{model.__name__} is a class. Give one of its models: {model.__name__}().")
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Got a {type(model).__name__} where a model belongs. Give one such as SEIQR() or named_model('renewal')."
+        )

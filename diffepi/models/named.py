@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from diffepi.errors import InputError, suggest
-from diffepi.models.classic import SIR, SEIRPresymptomatic, SEIRQuarantine
+from diffepi.models.classic import SEIR, SIR, SEIRPresymptomatic, SEIRQuarantine
 from diffepi.models.curves import Curve, RandomWalk
 from diffepi.models.delays import DelaySEIR
 from diffepi.models.free import Free, Scope
@@ -49,6 +49,7 @@ _MODELS = {
     "seiqr": _Named(SEIQR, "The default: SEIQR with a gradual lockdown, priors and a count likelihood"),
     "seiqr-paper": _Named(SEIQRPaper, "SEIQR with Li et al.'s switch and objective"),
     "sir": _Named(SIR, "Textbook SIR"),
+    "seir": _Named(SEIR, "Textbook SEIR, in which a share of the cases may be reported"),
     "seir-presymptomatic": _Named(SEIRPresymptomatic, "SEIR in which E and I both transmit"),
     "seir-quarantine": _Named(SEIRQuarantine, "SEIR with quarantine and no delays"),
     "delay-seir": _Named(DelaySEIR, "SEIR with fixed delays and a ramp in transmission"),

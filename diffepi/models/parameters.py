@@ -1,6 +1,7 @@
 """Flat names for the parameters of nested modules, and reading, checking and setting them by name."""
 
 import dataclasses
+import inspect
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -24,6 +25,33 @@ class Part(eqx.Module):
 
     prefixed: ClassVar[bool] = True
     """Whether its parameters' names start with the field that holds it, as `latent_scale` does."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        annotated = inspect.get_annotations(cls)
+        inherited = {field.name for field in dataclasses.fields(cls)}  # pyright: ignore[reportArgumentType]
+        for name, value in vars(cls).items():
+            if name not in annotated and (isinstance(value, Free | Part) or name in inherited):
+                kind = "de.Parameter" if not isinstance(value, Part) else f"de.{type(value).__name__}"
+                raise InputError(
+                    f"{cls.__name__}.{name} has no annotation, so it is no field. Write `{name}: {kind} = ...`."
+                )
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("diffepi.")
+
+
+def modules_of(tree: Any) -> list[Any]:
+    """Every Equinox module in the tree, outer ones first."""
+    found = []
+
+    def note(node: Any) -> bool:
+        found.extend([node] * isinstance(node, eqx.Module))
+        return False
+
+    jax.tree.leaves(tree, is_leaf=note)
+    return found
 
 
 class Slot(NamedTuple):
@@ -123,11 +151,11 @@ def check_ranges(tree: Any) -> None:
 def range_faults(tree: Any) -> dict[str, Bool[ArrayLike, ""]]:
     """What `check_ranges` cannot see: a message for each traced value, with whether it is out of range."""
     return {
-        f"'{name}' is out of range. Give {_describe_range(slot)}.": (
-            (slot.value < slot.low) | (slot.value > slot.high)
-        ).any()
+        f"'{name}' is out of range, or NaN as after a gradient through missing data. Give {_describe_range(slot)}.": ~(
+            (slot.value >= slot.low) & (slot.value <= slot.high)
+        ).all()
         for name, slot in slots(tree).items()
-        if is_traced(slot.value) and slot.low > -math.inf
+        if is_traced(slot.value)
     }
 
 

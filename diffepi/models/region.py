@@ -35,7 +35,10 @@ class Region(eqx.Module):
 
     def series(self, name: str) -> Float[Array, " days"]:
         if name not in self.covariates:
-            raise InputError(f"The model needs the covariate '{name}'. {suggest(name, self.covariates)}")
+            raise InputError(
+                f"The model needs the covariate '{name}'. Give it to `simulate`; for a fit, the class that reads it "
+                f"must also say `covariates = ('{name}',)`. " + suggest(name, self.covariates) * bool(self.covariates)
+            )
         return jnp.asarray(self.covariates[name])
 
 

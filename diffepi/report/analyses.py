@@ -1,25 +1,22 @@
 """Pages for a counterfactual, a forecast and a backtest."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from diffepi.analysis.backtest import Backtest
+from diffepi.analysis.counterfactual import Counterfactual
+from diffepi.analysis.findings import failures_of
+from diffepi.fitting.result import Fit, solution_of
 from diffepi.report.rendering import rounded_count
 from diffepi.report.series import Curve, Points, series_html
-
-if TYPE_CHECKING:
-    from diffepi.analysis.backtest import Backtest
-    from diffepi.analysis.counterfactual import Counterfactual
-    from diffepi.fitting.result import Fit
 
 _REPORTED = Points("Reported", "observed")
 _SHOWN_BEFORE = np.timedelta64(42, "D")
 
 
-def counterfactual_html(fit: "Fit", found: "Counterfactual") -> str:
+def counterfactual_html(fit: Fit, found: Counterfactual) -> str:
     fitted = found.summary.loc[found.summary["status"] == "ok"]
-    bounds = zip(*(fitted[f"cases_averted{end}"].map(rounded_count) for end in ("", "_lower", "_upper")), strict=True)
+    changes = fitted[["cases_averted", "cases_averted_lower", "cases_averted_upper"]].to_numpy(float)
     return series_html(
         "Counterfactual",
         found.assumptions,
@@ -29,28 +26,41 @@ def counterfactual_html(fit: "Fit", found: "Counterfactual") -> str:
         y_label="New cases a day, with 95% bands",
         log=True,
         simulated=fit.panel.simulated,
-        remarks={r: "Cases averted: {} ({} to {})".format(*b) for r, b in zip(fitted["region"], bounds, strict=True)},
-        failures=_failures(found.summary),
+        flags={
+            r: (day, "lockdown")
+            for r, day in zip(fit.panel.regions, fit.panel.lockdown, strict=True)
+            if not np.isnat(day)
+        },
+        remarks={region: _more_or_fewer(*row) for region, row in zip(fitted["region"], changes, strict=True)},
+        failures=failures_of(found.summary["region"], found.summary["status"]),
     )
 
 
-def forecast_html(fit: "Fit", table: pd.DataFrame, assumptions: list[str]) -> str:
+def _more_or_fewer(change: float, lower: float, upper: float) -> str:
+    word, counts = ("more", (change, lower, upper)) if change >= 0 else ("fewer", (-change, -upper, -lower))
+    return "{1} {0} cases ({2} to {3})".format(word, *map(rounded_count, counts))
+
+
+def forecast_html(fit: Fit, table: pd.DataFrame) -> str:
     ahead, reported = _bands(table.loc[table["period"] == "day"], "date"), _reported(fit)
     latest = reported.groupby("region")["date"].transform("max").to_numpy()
     recent = reported["date"] > latest - _SHOWN_BEFORE
+    week = _bands(table.loc[(table["period"] == "week") & (table["days_ahead"] == 7)], "date").set_index("region")
+    totals = week[["median", "lower", "upper"]].map(rounded_count)
     return series_html(
         "Forecast",
-        assumptions,
+        table.attrs["notes"],
         pd.concat([reported.loc[recent & reported["region"].isin(ahead["region"])], ahead], ignore_index=True),
         [Curve("Forecast", "median", "lower", "upper")],
         _REPORTED,
         y_label="New cases a day, with a 95% band",
         simulated=fit.panel.simulated,
-        failures=_failures(pd.DataFrame({"region": fit.panel.regions, "status": fit.status})),
+        remarks={region: "Next 7 days: {} ({} to {})".format(*counts) for region, *counts in totals.itertuples()},
+        failures=table.attrs["failures"],
     )
 
 
-def backtest_html(found: "Backtest") -> str:
+def backtest_html(found: Backtest) -> str:
     first_week = _bands(found.forecasts.loc[found.forecasts["weeks_ahead"] == 1], "origin")
     table = first_week.merge(
         found.scores.loc[found.scores["weeks_ahead"] == 1].drop(columns="median"), on=["region", "origin"]
@@ -79,10 +89,8 @@ def _bands(quantiles: pd.DataFrame, time: str) -> pd.DataFrame:
     return wide.reindex(columns=list(names)).rename(columns=names).reset_index()
 
 
-def _reported(fit: "Fit") -> pd.DataFrame:
-    row, day = np.nonzero(fit.observations.span)
-    return fit.dated(row, day).assign(observed=fit.observations.new_cases[row, day] / fit.observations.span[row, day])
-
-
-def _failures(summary: pd.DataFrame) -> dict[str, str]:
-    return {region: why for region, why in zip(summary["region"], summary["status"], strict=True) if why != "ok"}
+def _reported(fit: Fit) -> pd.DataFrame:
+    solution = solution_of(fit)
+    seen = solution.observations
+    row, day = np.nonzero(seen.span)
+    return solution.dated(row, day).assign(observed=seen.new_cases[row, day] / seen.span[row, day])

@@ -2,18 +2,16 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from diffepi.data.writing import write_files
+from diffepi.fitting.result import Fit, require_fit
 from diffepi.report.overview import PERIODS, overview, response_charts
 from diffepi.report.rendering import render
 from diffepi.report.series import Charts, Curve, Points, region_charts
-
-if TYPE_CHECKING:
-    from diffepi.fitting.result import Fit
 
 R_RANGE = (0.1, 10.0)
 _MOST_DETAILED_REGIONS = 200
@@ -22,17 +20,18 @@ _INTERVALS = {"laplace": "Laplace approximation", "bootstrap": "parametric boots
 _SIMULATED = "the counts are simulated"
 
 
-def write_report(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
     """Write the fit as one self-contained HTML page. An earlier file is replaced whole or not at all."""
+    require_fit(fit)
     write_files(Path(path).parent, {Path(path).name: report_html(fit)})
 
 
-def report_html(fit: "Fit", truth: pd.DataFrame | None = None) -> str:
+def report_html(fit: Fit, truth: pd.DataFrame | None = None) -> str:
     """The page as text. `truth` has the columns `region`, `r_before_true` and `r_after_true`."""
     summary, parameters, panel = fit.summary(), fit.parameters(), fit.panel
     caveats = [caveat for caveat in (fit.model.caveat, fit.loss.caveat) if caveat]
     summary = summary.assign(
-        lockdown=[None if np.isnat(date) else str(date) for date in panel.lockdown],
+        lockdown=pd.to_datetime(summary["lockdown"]).dt.strftime("%Y-%m-%d"),
         warnings=[_own_warnings(text, [_SIMULATED, *caveats]) for text in summary["warnings"]],
         anchor=[f"r{row}" for row in range(len(summary))],
     )

@@ -69,3 +69,10 @@ def test_nothing_after_an_origin_reaches_its_forecast(result, totals):
 def test_bad_origins_are_refused(totals, arguments, message):
     with pytest.raises(de.InputError, match=message):
         de.backtest(de.read_cases(totals), *arguments)
+
+
+def test_a_week_in_which_the_reports_end_is_not_scored(totals):
+    cut = totals[(totals["region"] != "rising") | (totals["date"] <= "2020-05-18")]
+    scores = de.backtest(de.read_cases(cut), *ORIGINS, weeks=2).scores.query("origin == @ORIGINS[1]")
+    assert scores.query("region == 'rising'")["observed"].notna().tolist() == [True, False]
+    assert scores.query("region == 'falling'")["observed"].notna().all()

@@ -70,7 +70,7 @@ def test_doubtful_best_lags_get_a_note():
     ("options", "message"),
     [
         ({"covariate": "mobilty"}, "Did you mean 'mobility'"),
-        ({"max_lag": -1}, "1 or more"),
+        ({"max_lag": -1}, "at least 1"),
         ({"max_lag": 10**9}, "Lower --max-lag"),
         ({"window": 4}, "odd number"),
     ],

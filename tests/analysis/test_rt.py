@@ -134,7 +134,7 @@ def test_cori_and_renewal_share_their_default_generation_time():
     [
         ("corri", {}, "Did you mean 'cori'"),
         ("w9", {"window": 6}, "odd number"),
-        ("w9", {"lead": 0}, "1 or more"),
+        ("w9", {"lead": 0}, "at least 1"),
         ("w9", {"generation": WEIGHTS}, "use cori or renewal"),
         ("cori", {"window": 2.5}, "whole number"),
         ("cori", {"generation": [0.5, 0.5]}, "put a 0 before"),
@@ -161,3 +161,11 @@ def test_renewal_finds_r_by_date_of_infection():
     assert list(table.attrs["failures"]) == ["B"]
     assert list(table["provisional"][-7:]) == [False] + [True] * 6
     assert np.abs(table["r"].to_numpy()[-75:-6] - truth[-75:-6]).mean() < 0.04
+
+
+@pytest.mark.slow
+def test_renewal_passes_on_the_fits_doubts():
+    cases = np.random.default_rng(0).poisson(200, 80).astype(float)
+    cases[40] = 5000
+    notes = de.estimate_rt(panel_of(cases), "renewal", generation=WEIGHTS, delay=(6, 2)).attrs["notes"]
+    assert "Outlying reports may bend the curve in A." in notes

@@ -5,6 +5,7 @@ import scipy.stats
 
 import diffepi as de
 from diffepi.analysis.scores import QUANTILES
+from diffepi.fitting.result import solution_of
 
 
 @pytest.fixture(scope="module")
@@ -124,5 +125,68 @@ def test_held_out_regions_do_not_train_what_is_shared(sir_model, sir_panel):
     shared = sir_model.set(beta_ratio=de.Free(0.25, log_sd=0.8, scope="shared"))
     scores = de.cross_validate(shared, sir_panel, "regions", folds=3).set_index("region")
     by_hand = de.fit(de.fit(shared, sir_panel.select(["North", "<b>=East"])).best_model(), sir_panel.select("South"))
-    assert scores.loc["South", "score"] == pytest.approx(by_hand.optimum.loss[0] / 38, rel=1e-4)
+    assert scores.loc["South", "score"] == pytest.approx(by_hand.summary()["loss"][0] / 38, rel=1e-4)
     assert sorted(scores["fold"]) == [0, 1, 2]
+
+
+def test_a_profile_of_one_region_is_its_part_of_the_whole(sir_fit):
+    whole = de.profile(sir_fit, "beta_before").query("region == 'South'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(de.profile(sir_fit, "beta_before", only="south"), whole)
+
+
+def test_a_draw_that_the_solver_lost_is_no_forecast_of_zero(sir_fit):
+    solution, index = solution_of(sir_fit), np.array([0])
+    values = solution.predict(index, solution.optimum.x[:1, None]).values
+    counts = solution.simulate_reports(index, values, np.array([[[np.nan, 1000.0]]]))
+    assert np.isnan(counts[0, 0, 0]) and counts[0, 0, 1] > 500
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda panel: de.forecast("out", 14), "str where a fit belongs"),
+        (lambda panel: de.counterfactual(panel), "Panel where a fit belongs"),
+        (lambda panel: de.write_report(None, "report.html"), "where a fit belongs"),
+        (lambda panel: de.compare([1, 2]), "by name"),
+        (lambda panel: de.fit(de.SIR, panel), r"SIR\(\)"),
+        (lambda panel: de.fit(de.SIR(), panel.to_frame()), "DataFrame where a panel belongs"),
+        (lambda panel: de.simulate("sir", 10), "named_model"),
+        (lambda panel: de.backtest(panel, "2020-04-01", "2020-04-01", 1, model="renewal"), "named_model"),
+        (lambda panel: de.backtest(panel, "2020-04-01", "2020-04-01", 1.5), "whole number"),
+        (lambda panel: de.cross_validate(de.SIR(), panel.select("North"), "regions"), "one region"),
+    ],
+)
+def test_a_mistaken_argument_is_named(sir_panel, call, message):
+    with pytest.raises(de.InputError, match=message):
+        call(sir_panel)
+
+
+@pytest.fixture(scope="module")
+def mobility_fit(sir_panel):
+    mobility = 0.5 + 0.5 / (1 + np.exp((np.arange(45) - 14) / 2))
+    panel = de.Panel.from_daily(
+        sir_panel.regions, sir_panel.dates, sir_panel.new_cases, 1e7, "2020-03-16", {"mobility": mobility}
+    )
+    return de.fit(de.SIR(de.MobilityPower(), recovery_rate=0.2), panel)
+
+
+def test_another_path_says_which_regions_it_leaves_alone_and_refuses_percentages(mobility_fit):
+    path = pd.DataFrame({"region": "North", "date": mobility_fit.panel.dates, "mobility": 0.9})
+    found = de.counterfactual(mobility_fit, covariates=path)
+    assert any("no values for South, <b>=East" in line for line in found.assumptions)
+    assert found.summary["cases_averted"][0] > 1e4 and abs(found.summary["cases_averted"][1]) < 1e-6
+    with pytest.raises(de.InputError, match="not a mobility ratio"):
+        de.counterfactual(mobility_fit, covariates=path.drop(columns="region").assign(mobility=90))
+
+
+def test_cases_that_name_no_region_take_the_path_that_they_were_fitted_with(mobility_fit):
+    north = mobility_fit.panel.select("North").to_frame()
+    path = north[["region", "date", "mobility"]]
+    fit = de.fit(mobility_fit.model, de.read_cases(north[["date", "new_cases"]], covariates=path))
+    assert de.counterfactual(fit, covariates=path).summary["cases_averted"][0] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_scenarios_values_must_agree_with_the_fitted_ones(sir_panel):
+    fit = de.fit(de.SIR(de.Ramp(), recovery_rate=0.2), sir_panel.select("North"))
+    with pytest.raises(de.InputError, match="fitted to North: ramp_end is 1"):
+        de.counterfactual(fit, values={"ramp_end": 1})

@@ -140,7 +140,7 @@ def test_every_model_works_with_every_command(run, files, model):
     assert status == 0 and np.isfinite(csv(out)["cases_averted"]).all()
     status, out, _ = run("forecast", "out", "--days", 3)
     assert status == 0 and (csv(out)["value"] >= 0).all()
-    status, out, _ = run("profile", "out", de.load_fit("out").problem.layout.names[0], "--points", 3)
+    status, out, _ = run("profile", "out", pd.read_csv("out/parameters.csv")["parameter"][0], "--points", 3)
     assert status == 0 and csv(out)["deviance"].min() == 0
     status, out, _ = run("compare", "out", "out/fit.json")
     assert status == 0 and (csv(out)["delta_aic"] == 0).all()
@@ -151,3 +151,10 @@ def test_every_model_works_with_every_command(run, files, model):
     origin = ("--first-origin", "2020-04-05", "--last-origin", "2020-04-05", "--weeks", 1, "--window", 41)
     assert run("backtest", *data, *origin, "--out", "back")[0] == 0
     assert len(pd.read_csv("back/forecasts.csv")) == 3 * 23
+
+
+def test_a_fit_does_not_overwrite_a_backtest(run, files):
+    for name in ("forecasts.csv", "summary.csv", "report.html"):
+        (files / name).write_text("kept")
+    status, _, error = run("fit", "cases.csv", "--out", ".")
+    assert status == 2 and "something else" in error and (files / "summary.csv").read_text() == "kept"

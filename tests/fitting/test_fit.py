@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -7,6 +8,7 @@ import scipy.optimize
 import scipy.stats
 
 import diffepi as de
+from diffepi.fitting.result import solution_of
 
 DATES = pd.date_range("2020-03-02", periods=45)
 
@@ -62,8 +64,8 @@ def test_the_interval_is_that_of_a_finite_difference_hessian(sir_fit, scipy_obje
 
 
 def test_the_gradient_matches_finite_differences(sir_fit, scipy_objective):
-    row = jax.tree.map(lambda leaf: leaf[2], sir_fit.rows)
-    x, problem = searched(sir_fit) + 0.05, sir_fit.problem.with_steps(8)
+    row = jax.tree.map(lambda leaf: leaf[2], solution_of(sir_fit).rows)
+    x, problem = searched(sir_fit) + 0.05, solution_of(sir_fit).problem.with_steps(8)
     with jax.enable_x64(True):
         gradient = jax.jit(lambda x, row: problem.linearise(x, row, False).gradient)(x - [0, 0, 15, 0, 0], row)
     differences = [(scipy_objective(x + h) - scipy_objective(x - h)) / 2e-4 for h in 1e-4 * np.eye(5)]
@@ -256,3 +258,21 @@ def test_intervals_cover_the_truth_in_200_regions():
     panel, truth = de.simulated_lockdowns(200, seed=0)
     table = de.fit(de.SEIQR(), panel).summary().merge(truth, on="region")
     assert 0.90 <= table["r_after_true"].between(table["r_after_lower"], table["r_after_upper"]).mean() <= 0.98
+
+
+def test_an_estimate_far_from_its_prior_is_a_warning(sir_model, sir_panel, sir_fit):
+    doubted = de.fit(sir_model.set(beta_before=de.Free(2.0, log_sd=0.3)), sir_panel).summary()["warnings"]
+    assert doubted.str.contains("far from its prior.*beta_before").all()
+    assert not sir_fit.summary()["warnings"].str.contains("far from its prior|no effect").any()
+
+
+def test_a_network_that_stays_untrained_is_noted(sir_panel):
+    class Neural(de.Curve):
+        network: eqx.nn.MLP
+
+        def __call__(self, now):
+            return jax.numpy.exp(self.network(now.t[None]))
+
+    network = eqx.nn.MLP(1, "scalar", 2, 1, key=jax.random.key(0))
+    nothing = de.Panel.from_daily(["A"], sir_panel.dates, np.zeros(45))
+    assert "weights of MLP were not fitted" in de.fit(de.SIR(Neural(network)), nothing).notes[0]

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import diffepi as de
+from diffepi.fitting.result import solution_of
 
 
 @pytest.fixture(scope="module")
@@ -55,8 +56,8 @@ def test_a_shared_parameter_has_the_optimum_and_error_of_the_closed_form():
     model = Steady(de.Constant(de.Free(0.1, bounds=(1e-3, 10), scope="shared")), initial_infectious=100.0)
     result = de.fit(model, panel, loss="poisson")
     assert result.status == ("ok",) * 4 + ("no new cases in the window",)
-    np.testing.assert_allclose(np.exp(result.optimum.x[:4, 0]), counts[:4].mean() / 100, rtol=1e-5)
-    np.testing.assert_allclose(result.optimum.covariance[:4, 0, 0], 1 / counts.sum(), rtol=1e-3)
+    np.testing.assert_allclose(np.exp(solution_of(result).optimum.x[:4, 0]), counts[:4].mean() / 100, rtol=1e-5)
+    np.testing.assert_allclose(solution_of(result).optimum.covariance[:4, 0, 0], 1 / counts.sum(), rtol=1e-3)
 
 
 RESPONSES = {
@@ -135,5 +136,8 @@ def test_one_fast_region_is_refined_without_the_others(sir_model, sir_cases):
     panel = de.Panel.from_daily(list("abcde"), pd.date_range("2020-03-02", periods=45), counts, 1e9, lockdowns)
     result = de.fit(sir_model.set(ramp_length=de.Free(10.0, log_sd=0.5, scope="shared")), panel, loss="poisson")
     assert set(result.status) == {"ok"}
-    assert result.optimum.steps_per_day[:4].tolist() == [1] * 4 and result.optimum.steps_per_day[4] > 1
+    assert (
+        solution_of(result).optimum.steps_per_day[:4].tolist() == [1] * 4
+        and solution_of(result).optimum.steps_per_day[4] > 1
+    )
     assert len({result.best_model(region).transmission.ramp_length for region in panel.regions}) == 1

@@ -36,12 +36,19 @@ def test_a_spoilt_file_is_named(sir_fit, tmp_path, spoil, message):
         de.load_fit(tmp_path)
 
 
+def without_new_fields(now, saved):
+    if isinstance(now, dict) and isinstance(saved, dict):
+        return {key: without_new_fields(value, saved[key]) for key, value in now.items() if key in saved}
+    return now
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_released_format_opens(kind):
     path = FIXTURES / f"format1-{kind}.json"
     again = json.loads(de.load_fit(path).to_json())
     for key in ("model", "loss", "status", "optimum", "panel"):
-        assert again[key] == json.loads(path.read_text())[key]
+        saved = json.loads(path.read_text())[key]
+        assert without_new_fields(again[key], saved) == saved
 
 
 @pytest.mark.slow
@@ -73,3 +80,34 @@ def test_an_interrupted_fit_resumes_after_its_finished_chunks(sir_model, sir_pan
     assert len(calls) == 7, "another model must not reuse the chunks"
     next(tmp_path.iterdir()).write_bytes(b"cut off")
     assert de.fit(sir_model, sir_panel, checkpoint=tmp_path).to_json() == sir_fit.to_json()
+
+
+@pytest.mark.slow
+def test_a_checkpoint_is_not_trusted_after_the_models_code_changes(sir_panel, tmp_path):
+    def level(factor):
+        class Edited(de.Curve):
+            beta: de.Parameter = de.Free(0.3, log_sd=2.0)
+
+            def __call__(self, now):
+                return factor * self.beta
+
+        fit = de.fit(de.SIR(Edited(), recovery_rate=0.2), sir_panel.select("North"), checkpoint=tmp_path)
+        return fit.best_model("North").transmission.beta
+
+    assert level(1) == pytest.approx(2 * level(2), rel=0.01)
+    assert len(list(tmp_path.iterdir())) == 1, "both must have had the same fingerprint"
+
+
+def test_a_path_may_start_from_the_home_folder(sir_fit, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    de.write_results(sir_fit, "~/out")
+    assert (tmp_path / "out/fit.json").exists() and de.load_fit("~/out").status == sir_fit.status
+
+
+@pytest.mark.parametrize(
+    ("header", "kept"), [("region,date,response", True), ("covariate,value,relative_transmission,lower", False)]
+)
+def test_only_an_earlier_fits_response_table_is_removed(sir_fit, tmp_path, header, kept):
+    (tmp_path / "response.csv").write_text(header)
+    de.write_results(sir_fit, tmp_path)
+    assert (tmp_path / "response.csv").exists() == kept

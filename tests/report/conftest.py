@@ -20,7 +20,7 @@ def made_up_fit():
         dates = pd.date_range("2020-03-01", periods=56)
         status = ["too few reports" if name in failed else "ok" for name in names]
         summary = pd.DataFrame(
-            {"region": names, "status": status, "warnings": caveat}
+            {"region": names, "status": status, "warnings": caveat, "lockdown": pd.Timestamp("2020-03-15")}
             | with_interval("r_before", random.lognormal(1.1, 0.3, count))
             | with_interval("r_after", random.lognormal(-0.2, 0.3, count))
             | with_interval("cases_averted", random.lognormal(12, 2, count))

@@ -101,7 +101,9 @@ def test_in_a_browser(made_up_fit, tmp_path):
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs chromium on PATH")
     names = [*NAMES, "Unbroken" * 12, *(f"County {i}" for i in range(12))]
-    de.write_report(made_up_fit(names, failed=names[-1:], covariate="transit"), tmp_path / "report.html")
+    (tmp_path / "report.html").write_text(
+        report_html(made_up_fit(names, failed=names[-1:], covariate="transit")), "utf-8"
+    )
     address, requests, errors = (tmp_path / "report.html").as_uri(), [], []
     with playwright.sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium, args=["--disable-quic"])

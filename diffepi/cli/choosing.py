@@ -1,0 +1,118 @@
+"""From `--model`, `--use`, `--set` and `--loss` to a model and a loss."""
+
+import importlib.util
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from diffepi.cli.options import option, say
+from diffepi.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from diffepi.fitting.losses import Loss
+    from diffepi.models.model import Model
+
+_NOT_OF_THE_DISEASE = ("initial_", "weekday_", "import_", "susceptible_", "reported_", "quarantined_", "exposed_per_")
+
+Settings = Annotated[
+    list[str] | None,
+    option(
+        "NAME=VALUE", 'Fix a parameter, or give its prior: "beta_ratio=Free(0.5, log_sd=0.3)". Repeatable.', "--set"
+    ),
+]
+Use = Annotated[
+    list[str] | None, option("COVARIATE", "What transmission responds to; by default mobility. Repeatable.")
+]
+LossName = Annotated[str | None, option("NAME", "negative-binomial, poisson, log-squares or chi-square.", "--loss")]
+
+
+def find_model(name: str, use: Sequence[str] | None = None) -> "Model":
+    """A named model, or the one that FILE.py:NAME defines."""
+    from diffepi.models.named import named_model
+
+    file, colon, attribute = name.rpartition(":")
+    if not (colon or name.endswith(".py")):
+        return named_model(name, covariate_names(use))
+    if not file.endswith(".py") or use:
+        raise InputError(f"Give a model of your own as FILE.py:NAME and without --use, not as {name}.")
+    return _defined_in(Path(file).expanduser(), attribute)
+
+
+def _defined_in(file: Path, name: str) -> "Model":
+    """Runs the file. Its own errors keep their tracebacks, since they lead to the user's code."""
+    from diffepi.models.model import Model
+
+    spec = importlib.util.spec_from_file_location(file.stem, file)
+    if not (file.is_file() and spec and spec.loader):
+        raise InputError(f"There is no file {file}. Check its path.")
+    module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(file.parent))
+    sys.modules.setdefault(file.stem, module)  # dataclasses look their module up
+    spec.loader.exec_module(module)
+    models = {
+        key: value
+        for key, value in vars(module).items()
+        if isinstance(value, Model) or (isinstance(value, type) and issubclass(value, Model))
+    }
+    if name not in models:
+        raise InputError(f"{file} defines no model '{name}'. {suggest(name, models)}")
+    return found if isinstance(found := models[name], Model) else found()
+
+
+def parse_settings(settings: Sequence[str] | None) -> dict[str, Any]:
+    from diffepi.models.description import parse_value
+
+    values = {}
+    for setting in settings or ():
+        name, equals, text = setting.partition("=")
+        try:
+            if not equals:
+                raise InputError("Write it as NAME=VALUE, such as beta_before=0.6.")
+            values[name.strip().replace("-", "_")] = parse_value(text)
+        except InputError as error:
+            raise InputError(f"--set {setting}: {error}") from None
+    return values
+
+
+def covariate_names(use: Sequence[str] | None) -> list[str]:
+    """Spelt as the reader spells a file's headings."""
+    from diffepi.data.covariates import covariate_name
+
+    return [covariate_name(name) for name in use or ()]
+
+
+def model_and_loss(
+    name: str, use: Sequence[str] | None, settings: Sequence[str] | None, loss_name: str | None, smoothing: int = 1
+) -> tuple["Model", "Loss"]:
+    from diffepi.fitting.losses import LogSquares, as_loss
+    from diffepi.models.parameters import slots, with_values
+
+    model, values = find_model(name, use), parse_settings(settings)
+    if facts := {"population", "lockdown"} & set(values):
+        raise InputError(f"--set cannot give the {facts.pop()} in a fit. Put it in a file for --regions.")
+    loss = as_loss(loss_name or model.default_loss)
+    if smoothing != 1:
+        if not isinstance(loss, LogSquares):
+            raise InputError("--smoothing needs --loss log-squares. Add that, or leave the counts as they are.")
+        loss = LogSquares(smoothing)
+    loss = with_values(loss, {key: values.pop(key) for key in slots(loss) if key in values})
+    chosen = model.set(**values)
+    if ":" not in name and (defaults := _timing_left_alone(model, values)):
+        say(
+            f"note: R rests on defaults for COVID-19 in early 2020: {', '.join(defaults)}. For another disease, "
+            f"see `diffepi models {name}` and replace them with --set."
+        )
+    return chosen, loss
+
+
+def _timing_left_alone(model: "Model", values: Mapping[str, Any]) -> list[str]:
+    from diffepi.models.parameters import slots
+
+    return [
+        name
+        for name in slots(model)
+        if name not in slots(model.transmission)
+        and not name.startswith(_NOT_OF_THE_DISEASE)
+        and not any(name == given or name.startswith(f"{given}_") for given in values)
+    ]

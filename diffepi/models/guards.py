@@ -1,0 +1,81 @@
+"""Checks around a run that a user starts. They raise at once for plain values, and when it runs for traced ones."""
+
+import contextlib
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
+from jaxtyping import ArrayLike, Bool, PyTree
+
+from diffepi.errors import InputError
+from diffepi.models.free import is_traced
+from diffepi.models.memory import ModelWithMemory
+from diffepi.models.model import Model
+from diffepi.models.parameters import check_ranges, is_built_in, range_faults, resolve, slots
+from diffepi.models.region import Region
+
+
+def checked(model: Model, regions: Region, region: Region) -> Model:
+    """The model prepared for `regions`, with plain arrays for its parameters in `region`."""
+    check_ranges(model)
+    model = resolve(model.prepared(regions), region.lockdown)
+    known_model, known_region = jax.tree.map(
+        lambda leaf: np.full(leaf.shape, np.nan) if is_traced(leaf) else leaf, (model, region)
+    )
+    known_model.check()
+    _check_seed(known_model, known_region)
+    if not is_traced((model, region)):
+        check_own_equations(model, region)
+    return _guarded(model, range_faults(model) | model.faults())
+
+
+def check_own_equations(model: Model, region: Region) -> None:
+    if not is_built_in(type(model)):
+        with precision_for(traced=False):
+            model.check_equations(region)
+
+
+def _guarded(model: Model, faults: dict[str, Bool[ArrayLike, ""]]) -> Model:
+    """The model, which raises the first of the traced `faults` that applies once their values are known."""
+    faults = {message: applies for message, applies in faults.items() if is_traced(applies)}
+    if not faults:
+        return model
+    flags = jnp.array(list(faults.values()))
+    return eqx.branched_error_if(model, flags.any(), flags.argmax(), list(faults))
+
+
+def _check_seed(model: Model, region: Region) -> None:
+    seeded = sum(np.sum(slot.value) for name, slot in slots(model).items() if name.startswith("initial_"))
+    if model.depletes and np.greater(seeded, region.population):
+        raise InputError(
+            f"The run starts with {seeded:g} infected people in a population of {region.population:g}. "
+            "Lower initial_infectious, or raise the population."
+        )
+
+
+@contextlib.contextmanager
+def precision_for(traced: bool) -> Iterator[None]:
+    if traced:
+        yield
+        return
+    # A call with plain arguments gives plain results, even from inside a function that is being traced.
+    with jax.enable_x64(True), eval_context():
+        yield
+
+
+def finite(result: PyTree, model: Model | None) -> PyTree:
+    """The result, which raises an error if it is not. With no model, it is that of a bare delay equation."""
+    remedy = "If a rate is very high, lower it or raise `steps_per_day`."
+    if model is None or isinstance(model, ModelWithMemory):
+        remedy += " If a delay is negative or longer than `memory`, correct it or raise `memory`."
+    message = f"The solution is not finite. {remedy}"
+    if is_traced(result):
+        spoilt = sum(jnp.sum(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(result)) > 0
+        return eqx.error_if(result, spoilt, message)
+    result = jax.tree.map(np.asarray, result)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+        raise InputError(message)
+    return result

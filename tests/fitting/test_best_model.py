@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+import diffepi as de
+from diffepi.models.region import Region
+
+
+@pytest.fixture(scope="module")
+def renewal_fit(sir_panel):
+    return de.fit(de.Renewal(), sir_panel)
+
+
+@pytest.mark.parametrize("days", [20, 45, 90])
+def test_a_regions_model_gives_its_fitted_curve_however_long_the_run(renewal_fit, days):
+    """Day 0 is a Sunday here, and the walk's steps count back from the region's last day."""
+    fitted = renewal_fit.fitted().query("region == 'South'")["fitted"].to_numpy()[:days]
+    run = de.simulate(renewal_fit.best_model("South"), days)
+    np.testing.assert_allclose(run.cases[1 : len(fitted) + 1], fitted, rtol=1e-6)
+
+
+def test_a_fitted_walk_takes_more_steps_on_longer_data(renewal_fit):
+    for model in (renewal_fit.model, renewal_fit.best_model()):
+        assert model.prepared(Region.outline(300)).free_values()["steps"].size == 48
+
+
+def test_a_regions_count_of_parameters_does_not_depend_on_its_batch(renewal_fit, sir_panel):
+    alone = de.fit(de.Renewal(), sir_panel.select("South"))
+    counts = [
+        de.compare({"a": fit, "b": fit}, by_region=True).query("region == 'South'")["parameters"].iloc[0]
+        for fit in (renewal_fit, alone)
+    ]
+    assert counts[0] == counts[1] > 10
