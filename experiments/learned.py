@@ -1,4 +1,4 @@
-"""Does a learned β(mobility) predict better than a power of mobility? 26 countries, in the first wave."""
+"""Does a learned β(mobility) predict better than a power of mobility? 27 countries, in the first wave."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from common import BLUE, GREY, ORANGE, grid, run, save_figure, save_table
 
 import diffepi as de
 
-COUNTRIES, FOLDS, WEEKS, SEEDS = 26, 2, 2, (0, 1)
+COUNTRIES, FOLDS, WEEKS, SEEDS = 27, 3, 2, (0, 1, 2)
 FIRST_DAY, LAST_DAY = "2020-02-15", "2020-05-17"
 
 

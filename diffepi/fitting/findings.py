@@ -1,6 +1,7 @@
 """Doubts about a converged fit, and what its data can and cannot say, in plain words."""
 
 from collections import Counter
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ _ON_BOUND = 1e-6
 _SURPRISING = 3.0
 """Prior widths from its centre."""
 _WIDE_INTERVAL = 5.0
+_POOR_FIT = "poor fit"
 _POOR_MATCH, _POOR_MATCH_SCORE = 0.15, 2.0
 _OUTLIER_SCORE, _OUTLIER_FACTOR = 4.0, 3.0
 _LEAST_OUTLYING_CASES, _MOST_OUTLIERS = 30, 3
@@ -52,7 +54,9 @@ def quantity_verdicts(solution: Solution, estimates: Estimates) -> dict[str, np.
     return dict(zip(HEADLINE, verdicts.T, strict=True))
 
 
-def describe_identifiability(solution: Solution, estimates: Estimates | None, region: str | None) -> list[str]:
+def describe_identifiability(
+    solution: Solution, estimates: Estimates | None, warnings: Sequence[str], region: str | None
+) -> list[str]:
     if estimates is None:
         return []
     names = [solution.panel.regions[row] for row in solution.fitted_rows]
@@ -74,6 +78,9 @@ def describe_identifiability(solution: Solution, estimates: Estimates | None, re
     usually_alike = estimates.alike[np.ix_(rows, scalar, scalar)].mean(axis=0) >= 0.5
     for group in groups(usually_alike, scalars):
         sentences.append(f"{_listed(list(group))} trade off: they bend the curve in the same way.")
+    if poor := sum(_POOR_FIT in warnings[row] for row in solution.fitted_rows[rows]):
+        where = "here" if len(rows) == 1 else f"in {poor} of {len(rows)} regions"
+        sentences.append(f"All this, and every interval, assumes that the model is right. It fits poorly {where}.")
     return sentences
 
 
@@ -152,7 +159,7 @@ def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, " days"]
     share = np.abs(missed).sum() / max(observed[~outlying].sum(), 1)
     score = np.sqrt(np.mean((missed / chance) ** 2))
     if share > _POOR_MATCH and score > _POOR_MATCH_SCORE:
-        texts.insert(0, f"poor fit: weekly totals are off by {share:.0%} on average, more than noise explains")
+        texts.insert(0, f"{_POOR_FIT}: weekly totals are off by {share:.0%} on average, more than noise explains")
     return texts
 
 

@@ -82,7 +82,7 @@ class Fit:
     def identifiability(self, region: str | None = None) -> list[str]:
         """Sentences on what the data determine, what the priors do, and what trades off: overall, or in one region."""
         name = region and self.panel.select(region).regions[0]
-        return describe_identifiability(self._solution, self._estimates, name)
+        return describe_identifiability(self._solution, self._estimates, list(self._summary["warnings"]), name)
 
     def best_model(self, region: str | None = None) -> Model:
         """The model with a region's fitted values fixed, ready for `simulate`. Days count from its `day_zero`.

@@ -23,7 +23,7 @@ from diffepi.solve.stepping import Scalar, Stepping
 People = Float[Array, "..."]
 """A number of people; with strata, one for each."""
 State = dict[str, People]
-Matrix = Float[Array, "infected infected"]
+Rates = Float[Array, "infected infected"]
 
 
 class Compartments(SimpleNamespace):
@@ -112,7 +112,7 @@ class CompartmentModel(Model):
         parts = jnp.diag(time_spent @ dominant_mode(infections @ time_spent) @ infections)
         return parts.reshape(len(self.infected), -1).sum(axis=1)
 
-    def _linearised(self, now: Now) -> tuple[Matrix, Matrix]:
+    def _linearised(self, now: Now) -> tuple[Rates, Rates]:
         """F and V: new infections, and net departures, per infected person when nobody else is."""
         healthy = self._filled({}, now.region)
 

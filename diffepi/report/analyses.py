@@ -8,9 +8,9 @@ from diffepi.analysis.counterfactual import Counterfactual
 from diffepi.analysis.findings import failures_of
 from diffepi.fitting.result import Fit, solution_of
 from diffepi.report.rendering import rounded_count
-from diffepi.report.series import Curve, Points, series_html
+from diffepi.report.series import Dots, Line, series_html
 
-_REPORTED = Points("Reported", "observed")
+_REPORTED = Dots("Reported", "observed")
 _SHOWN_BEFORE = np.timedelta64(42, "D")
 
 
@@ -21,7 +21,7 @@ def counterfactual_html(fit: Fit, found: Counterfactual) -> str:
         "Counterfactual",
         found.assumptions,
         found.daily.merge(_reported(fit), how="left", on=["region", "date"]),
-        [Curve(name.title(), name, f"{name}_lower", f"{name}_upper") for name in ("fitted", "scenario")],
+        [Line(name.title(), name, f"{name}_lower", f"{name}_upper") for name in ("fitted", "scenario")],
         _REPORTED,
         y_label="New cases a day, with 95% bands",
         log=True,
@@ -51,7 +51,7 @@ def forecast_html(fit: Fit, table: pd.DataFrame) -> str:
         "Forecast",
         table.attrs["notes"],
         pd.concat([reported.loc[recent & reported["region"].isin(ahead["region"])], ahead], ignore_index=True),
-        [Curve("Forecast", "median", "lower", "upper")],
+        [Line("Forecast", "median", "lower", "upper")],
         _REPORTED,
         y_label="New cases a day, with a 95% band",
         simulated=fit.panel.simulated,
@@ -73,7 +73,7 @@ def backtest_html(found: Backtest) -> str:
             "Scores are weighted interval scores over a flat baseline's, for each week ahead. Below 1 is better.",
         ],
         table.assign(date=table["origin"] + pd.Timedelta(days=7)),
-        [Curve("Forecast one week ahead", "median", "lower", "upper")],
+        [Line("Forecast one week ahead", "median", "lower", "upper")],
         _REPORTED,
         y_label="Cases a week, with a 95% band",
         log=True,

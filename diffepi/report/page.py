@@ -11,7 +11,7 @@ from diffepi.data.writing import write_files
 from diffepi.fitting.result import Fit, require_fit
 from diffepi.report.overview import PERIODS, overview, response_charts
 from diffepi.report.rendering import render
-from diffepi.report.series import Charts, Curve, Points, region_charts
+from diffepi.report.series import Charts, Dots, Line, region_charts
 
 R_RANGE = (0.1, 10.0)
 _MOST_DETAILED_REGIONS = 200
@@ -80,20 +80,20 @@ def _own_warnings(joined: str, common: list[str]) -> list[str]:
 
 
 def _case_charts(reports: pd.DataFrame, flags: dict[str, Any], counterfactual: bool) -> Charts:
-    curves = [Curve("Fitted", "fitted", "fitted_lower", "fitted_upper")]
+    curves = [Line("Fitted", "fitted", "fitted_lower", "fitted_upper")]
     if counterfactual:
-        curves.append(Curve("With no lockdown", "no_lockdown", "no_lockdown_lower", "no_lockdown_upper"))
+        curves.append(Line("With no lockdown", "no_lockdown", "no_lockdown_lower", "no_lockdown_upper"))
     days = reports["days_covered"].fillna(1)
     counts = ["observed", *(name for curve in curves for name in curve[1:] if name)]
     rates = reports.assign(**{name: reports[name] / days for name in counts})
     label = "New cases a day" + (", averaged over the days that a report covers" if any(days > 1) else "")
     # A report of unknown size is no reason to break the curves.
     rates = rates.dropna(subset=counts, how="all")
-    return region_charts(rates, curves, Points("Reported", "observed"), y_label=label, log=True, flags=flags)
+    return region_charts(rates, curves, Dots("Reported", "observed"), y_label=label, log=True, flags=flags)
 
 
 def _r_charts(reproduction: pd.DataFrame, flags: dict[str, Any]) -> Charts:
-    curves, label = [Curve("R", "r", "lower", "upper")], "R by date of infection"
+    curves, label = [Line("R", "r", "lower", "upper")], "R by date of infection"
     return region_charts(reproduction, curves, y_label=label, log=True, y_range=R_RANGE, level=1, flags=flags)
 
 

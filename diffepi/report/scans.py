@@ -7,7 +7,7 @@ from diffepi.data.notes import counted
 from diffepi.data.panel import Panel
 from diffepi.report.page import R_RANGE
 from diffepi.report.rendering import number
-from diffepi.report.series import Curve, series_html
+from diffepi.report.series import Line, series_html
 
 _TITLES = {"w9": "R^W9", "cori": "sliding windows", "renewal": "renewal model"}
 
@@ -32,7 +32,7 @@ def rt_html(table: pd.DataFrame, method: str, panel: Panel) -> str:
         f"R day by day: {_TITLES[method]}",
         [*notes, "Under each region's name is its latest estimate that is not marked."],
         drawn,
-        [Curve("R", *names), Curve(label, *(f"doubtful_{name}" for name in names))],
+        [Line("R", *names), Line(label, *(f"doubtful_{name}" for name in names))],
         y_label="R",
         log=True,
         y_range=R_RANGE,
@@ -55,7 +55,7 @@ def lag_html(table: pd.DataFrame, covariate: str, panel: Panel) -> str:
         f"Lag behind {covariate}",
         table.attrs["notes"],
         table.assign(excess=table["bic"] - table.groupby("region")["bic"].transform("min")),
-        [Curve("BIC above the best", "excess")],
+        [Line("BIC above the best", "excess")],
         x="lag",
         y_label="BIC above that of the best lag, against the lag in days",
         flags={row["region"]: (row["lag"], "best") for row in best},

@@ -17,7 +17,7 @@ _LEAST_ROWS_A_REGION = 60
 _COLOURS = 4
 
 
-class Curve(NamedTuple):
+class Line(NamedTuple):
     """Columns of a table to draw as a line, with a band if it has bounds."""
 
     label: str
@@ -26,7 +26,7 @@ class Curve(NamedTuple):
     upper: str | None = None
 
 
-class Points(NamedTuple):
+class Dots(NamedTuple):
     """A column of a table to draw as dots."""
 
     label: str
@@ -42,8 +42,8 @@ class Charts(NamedTuple):
 
 def region_charts(
     table: pd.DataFrame,
-    curves: Sequence[Curve],
-    points: Points | None = None,
+    curves: Sequence[Line],
+    points: Dots | None = None,
     *,
     y_label: str,
     log: bool = False,
@@ -95,8 +95,8 @@ def series_html(
     title: str,
     paragraphs: Sequence[str],
     table: pd.DataFrame,
-    curves: Sequence[Curve],
-    points: Points | None = None,
+    curves: Sequence[Line],
+    points: Dots | None = None,
     *,
     y_label: str,
     log: bool = False,
@@ -134,8 +134,8 @@ def _draw(
     chart: Chart,
     at: Float[np.ndarray, " rows"],
     columns: Mapping[str, Float[np.ndarray, " rows"]],
-    curves: Sequence[Curve],
-    points: Points | None,
+    curves: Sequence[Line],
+    points: Dots | None,
 ) -> None:
     """The first curve lies on top."""
     styled = [(f"c{i % _COLOURS}", curve) for i, curve in enumerate(curves)][::-1]

@@ -100,3 +100,8 @@ def test_float32_agrees_with_float64_india_included(default_fit, panel):
     np.testing.assert_allclose(single["loss"], double["loss"], rtol=1e-3)
     for name in ("r_before", "r_after", "r_after_lower", "r_after_upper"):
         np.testing.assert_allclose(single[name], double[name], rtol=0.05)
+
+
+def test_the_verdicts_say_that_they_rest_on_a_poor_fit(default_fit):
+    assert default_fit.identifiability("Denmark")[-1].endswith("It fits poorly here.")
+    assert not any("poorly" in sentence for sentence in default_fit.identifiability("Italy"))

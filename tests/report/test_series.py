@@ -8,7 +8,7 @@ from diffepi.report import series
 from diffepi.report.axes import Axis, Calendar
 from diffepi.report.chart import Chart
 from diffepi.report.rendering import number, rounded_count
-from diffepi.report.series import Curve, Points, series_html
+from diffepi.report.series import Dots, Line, series_html
 
 
 def test_marks_fall_where_their_values_are_and_gaps_stay_gaps():
@@ -59,7 +59,7 @@ def test_a_page_of_series(monkeypatch):
     table = pd.DataFrame({"region": "<i>", "date": dates, "mid": 5.0, "low": 4.0, "high": np.arange(120) + 6})
 
     def page(table):
-        curves, points = [Curve("<u>", "mid", "low", "high")], Points("Seen", "low")
+        curves, points = [Line("<u>", "mid", "low", "high")], Dots("Seen", "low")
         return series_html("<em>", ["<q>"], table, curves, points, y_label="<s>", log=True, simulated=True)
 
     assert "Simulated counts." in page(table) and not re.search("<(i|u|em|q|s)>", page(table))
