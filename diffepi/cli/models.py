@@ -66,8 +66,9 @@ def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None
             print(f"{known:20} {summary}")
         return
     model = find_model(name, use)
-    print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n\nLoss: {model.default_loss}\n")
+    print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n")
     if ":" not in name:
-        print("These defaults are for COVID-19 in early 2020. Rates are per day, and periods and delays are in days.\n")
+        print("The defaults are for COVID-19 in early 2020. Rates are per day, and periods and delays are in days.\n")
+    print(f"Loss: {model.default_loss}\n")
     for key, slot in slots((model, as_loss(model.default_loss))).items():
         print(f"{key}={slot.value!r}")

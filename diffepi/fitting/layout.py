@@ -114,14 +114,16 @@ class Prior(eqx.Module):
         empty = np.zeros((len(dataclasses.fields(Prior)), np.size(regions.population), 0))
         return Prior(*np.concatenate([empty, *(_prior(slot, regions) for slot in free_slots(tree).values())], -1))
 
-    def quantiles(self, levels: Float[np.ndarray, "points columns"]) -> Float[np.ndarray, "regions points columns"]:
-        """Points of every region's prior, from points of the unit cube."""
+    def quantiles(
+        self, levels: Float[np.ndarray, "points columns"], reach: float = 1.0
+    ) -> Float[np.ndarray, "regions points columns"]:
+        """Points of every region's prior, widened by `reach`, from points of the unit cube."""
         start, precision, width, low, high = (
             np.asarray(part)[:, None, :] for part in (self.start, self.precision, self.width, self.low, self.high)
         )
         boxed = (precision == 0) & np.isfinite(high - low)
         uniform = np.where(boxed, low, 0) + levels * np.where(boxed, high - low, 0)
-        return np.clip(np.where(boxed, uniform, start + width * scipy.special.ndtri(levels)), low, high)
+        return np.clip(np.where(boxed, uniform, start + reach * width * scipy.special.ndtri(levels)), low, high)
 
 
 def encode(value: ArrayLike, scale: Scale) -> Float[np.ndarray, "..."]:

@@ -29,6 +29,7 @@ _ROUNDS = (20, 20, 40)
 _LEAST_FINALISTS = 2
 _CONTENDING = 2.0
 """A finalist this close to the best log-likelihood may overtake it at a finer step."""
+_FAR_OFF, _WIDER = 2.0, 4.0
 _SAME_LOSS = {"float64": 1e-6, "float32": 1e-3}
 _SOLVER_AGREEMENT = 0.2
 """The solvers' expected reports may differ by what would move an estimate this many standard errors."""
@@ -43,6 +44,8 @@ class Search:
     exploring_steps: int
     starts: int
     seed: int
+    reach: float = 1.0
+    """How widely the starts are spread, in units of the priors."""
 
 
 class Optimum(NamedTuple):
@@ -81,7 +84,7 @@ def starting_points(search: Search, layout: Layout, rows: Row) -> Points:
     levels = np.full((search.starts, len(scalar)), 0.5)
     levels[:, scalar] = sobol(search.starts, int(scalar.sum()), search.seed)
     varied = scalar[None, :] & (np.arange(search.starts) > 0)[:, None]
-    return np.where(varied[None], rows.prior.quantiles(levels), np.asarray(rows.prior.start)[:, None, :])
+    return np.where(varied[None], rows.prior.quantiles(levels, search.reach), np.asarray(rows.prior.start)[:, None, :])
 
 
 def find_finalists(search: Search, problem: Problem, rows: Row, progress: Callable[[float], None]) -> Walk:
@@ -97,7 +100,30 @@ def find_finalists(search: Search, problem: Problem, rows: Row, progress: Callab
 
 
 def optimise(search: Search, problem: Problem, rows: Row, progress: Callable[[float], None]) -> Optimum:
-    return confirm(search, problem, find_finalists(search, problem, rows, progress), rows, 1)
+    """Priors that suit another disease can put every start in one false minimum, so a wild miss is searched again."""
+    found = confirm(search, problem, find_finalists(search, problem, rows, progress), rows, 1)
+    lost = np.flatnonzero(_is_far_off(search.engine, problem, found, rows))
+    if not lost.size:
+        return found
+    wider, rows = dataclasses.replace(search, reach=_WIDER), take(rows, lost)
+    again = confirm(wider, problem, find_finalists(wider, problem, rows, lambda _: None), rows, 1)
+    better = _objective(again, rows) < _objective(take(found, lost), rows)
+    return put(found, lost[better], take(again, better))
+
+
+def _is_far_off(engine: Engine, problem: Problem, optimum: Optimum, rows: Row) -> Bool[np.ndarray, " regions"]:
+    log_expected = predict(engine, problem, optimum.x[:, None], rows, optimum.steps_per_day).log_expected[:, 0]
+    with np.errstate(over="ignore"):
+        expected, observed = (
+            np.sum(x, axis=1, where=rows.reports.counted) for x in (np.exp(log_expected), rows.reports.observed)
+        )
+    return ~((expected < _FAR_OFF * observed) & (observed < _FAR_OFF * expected))
+
+
+def _objective(optimum: Optimum, rows: Row) -> Float[np.ndarray, " regions"]:
+    penalty = np.sum(rows.prior.precision * (optimum.x - rows.prior.centre) ** 2, axis=1) / 2
+    usable = optimum.confirmed & np.isfinite(optimum.loss)
+    return np.where(usable, optimum.negative_log_likelihood + penalty, np.inf)
 
 
 def confirm(search: Search, problem: Problem, walks: Walk, rows: Row, steps_a_day: int) -> Optimum:

@@ -11,9 +11,8 @@ from diffepi.data.writing import write_files
 from diffepi.fitting.result import Fit, require_fit
 from diffepi.report.overview import PERIODS, overview, response_charts
 from diffepi.report.rendering import render
-from diffepi.report.series import Charts, Dots, Line, region_charts
+from diffepi.report.series import R_RANGE, Charts, Dots, Line, region_charts
 
-R_RANGE = (0.1, 10.0)
 _MOST_DETAILED_REGIONS = 200
 _MOST_REGIONS_WITH_DAILY_R = 60
 _INTERVALS = {"laplace": "Laplace approximation", "bootstrap": "parametric bootstrap", "nuts": "NUTS sampling"}

@@ -5,9 +5,8 @@ import pandas as pd
 
 from diffepi.data.notes import counted
 from diffepi.data.panel import Panel
-from diffepi.report.page import R_RANGE
 from diffepi.report.rendering import number
-from diffepi.report.series import Line, series_html
+from diffepi.report.series import R_RANGE, Line, series_html
 
 _TITLES = {"w9": "R^W9", "cori": "sliding windows", "renewal": "renewal model"}
 

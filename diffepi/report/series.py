@@ -12,6 +12,7 @@ from diffepi.report.axes import Axis, Calendar
 from diffepi.report.chart import Chart
 from diffepi.report.rendering import render
 
+R_RANGE = (0.1, 10.0)
 _MOST_ROWS = 300_000
 _LEAST_ROWS_A_REGION = 60
 _COLOURS = 4

@@ -57,7 +57,8 @@ def test_nothing_after_an_origin_reaches_its_forecast(result, totals):
     changed = totals.assign(cumulative_cases=totals["cumulative_cases"].mask(later, totals["cumulative_cases"] // 2))
     changed = changed[~later | (changed["date"].dt.day_of_week == 2)]
     other = de.backtest(de.read_cases(changed), *ORIGINS, weeks=2).forecasts
-    first = [table.query("origin == @ORIGINS[0]").reset_index(drop=True) for table in (other, result.forecasts)]
+    first = [table[table["origin"] == ORIGINS[0]].reset_index(drop=True) for table in (other, result.forecasts)]
+    assert len(first[0]) == 3 * 2 * 23
     pd.testing.assert_frame_equal(*first, check_exact=True)
     assert not other["value"].equals(result.forecasts["value"])
 
@@ -73,6 +74,7 @@ def test_bad_origins_are_refused(totals, arguments, message):
 
 def test_a_week_in_which_the_reports_end_is_not_scored(totals):
     cut = totals[(totals["region"] != "rising") | (totals["date"] <= "2020-05-18")]
-    scores = de.backtest(de.read_cases(cut), *ORIGINS, weeks=2).scores.query("origin == @ORIGINS[1]")
+    scores = de.backtest(de.read_cases(cut), *ORIGINS, weeks=2).scores
+    scores = scores[scores["origin"] == ORIGINS[1]]
     assert scores.query("region == 'rising'")["observed"].notna().tolist() == [True, False]
     assert scores.query("region == 'falling'")["observed"].notna().all()

@@ -260,9 +260,10 @@ def test_intervals_cover_the_truth_in_200_regions():
     assert 0.90 <= table["r_after_true"].between(table["r_after_lower"], table["r_after_upper"]).mean() <= 0.98
 
 
-def test_an_estimate_far_from_its_prior_is_a_warning(sir_model, sir_panel, sir_fit):
-    doubted = de.fit(sir_model.set(beta_before=de.Free(2.0, log_sd=0.3)), sir_panel).summary()["warnings"]
-    assert doubted.str.contains("far from its prior.*beta_before").all()
+def test_a_prior_far_from_the_truth_is_overruled_with_a_warning(sir_model, sir_panel, sir_fit):
+    doubted = de.fit(sir_model.set(beta_before=de.Free(2.0, log_sd=0.3)), sir_panel).summary()
+    np.testing.assert_allclose(doubted["r_before"], sir_fit.summary()["r_before"], rtol=0.15)
+    assert doubted["warnings"].str.contains("far from its prior.*beta_before").all()
     assert not sir_fit.summary()["warnings"].str.contains("far from its prior|no effect").any()
 
 
