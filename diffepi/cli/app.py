@@ -1,5 +1,7 @@
 """The `diffepi` command. Each subcommand imports what is heavy only when it runs."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -41,6 +43,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with its status."""
+    gc.set_threshold(100_000)  # at Python's default, collecting takes a third of the time of tracing
+    atexit.register(gc.freeze)  # and nothing needs collecting on the way out
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
     try:

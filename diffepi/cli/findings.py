@@ -21,6 +21,7 @@ def check_folder(out: Path | None, table_name: str) -> None:
 
     if out is None:
         return
+    out = out.expanduser()
     check_writable(out)
     if table_name == "fit.json":
         theirs = any((out / name).exists() for name in _OTHER_TABLES)

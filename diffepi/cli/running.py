@@ -1,7 +1,6 @@
 """What the commands that use JAX share: the seed, the compilation cache, and the progress bar."""
 
 import contextlib
-import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -14,8 +13,7 @@ Seed = Annotated[int, option("N", "The same seed gives the same result.")]
 
 
 def speed_up_compiling() -> None:
-    """Keep compiled code between runs, and trace faster. Only the command does this, never the library."""
-    gc.set_threshold(100_000)  # at Python's default, collecting takes a third of the time of tracing
+    """Keep compiled code between runs. Only the command does this, never the library."""
     import jax
     import platformdirs
 

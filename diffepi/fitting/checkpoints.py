@@ -39,6 +39,7 @@ def remembered(
 
 def forget(folder: Path) -> None:
     """Remove the chunks, and the folder if nothing else is in it."""
+    folder = folder.expanduser()
     for path in folder.glob("chunk-*"):
         path.unlink()
     if folder.is_dir() and not any(folder.iterdir()):

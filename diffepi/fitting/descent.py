@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from diffepi.fitting.engine import Engine
 from diffepi.fitting.problem import Problem, Quadratic, Row, Vector, put, take
+from diffepi.models.parameters import with_fields
 from diffepi.solve.linear import solve_linear
 
 Curvature = Float[Array, "columns columns"]
@@ -82,10 +83,14 @@ def descend(
 def advance(plan: Plan, lanes: tuple[Walk, Row]) -> Walk:
     """The hot loop. Each pass evaluates every walk's trial, keeps it if it is better, and chooses the next."""
     walks, rows = lanes
+    # The days that only pad these lanes need no solving.
+    problem = with_fields(
+        plan.problem, stepping=with_fields(plan.problem.stepping, until=jnp.max(rows.region.last_day))
+    )
 
     def step(index: Array, walk: Walk, state: PyTree, row: Row) -> tuple[Walk, PyTree]:
         def linearise(x: Vector) -> Quadratic:
-            return plan.problem.linearise(x, row, plan.warming)
+            return problem.linearise(x, row, plan.warming)
 
         prior, at_trial = row.prior, linearise(walk.trial)
         judged, improved = judge(walk, at_trial, jnp.max(jnp.diag(at_trial.curvature) * prior.width**2))

@@ -18,6 +18,7 @@ _MOST_ADAPTIVE_STEPS_A_DAY = 512
 
 class _DailyRK4(AbstractDailySolver):
     per_day: int | Int[Array, ""]
+    until: Scalar | None
     at_dawn: Jump
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
@@ -33,7 +34,8 @@ class _DailyRK4(AbstractDailySolver):
 
             return rk4_step(slope, y, slope(0.0, y), step)
 
-        return self._stepped(y0, jax.lax.fori_loop(0, self.per_day, substep, self.at_dawn(day, y0)), None)
+        steps = self.per_day if self.until is None else jnp.where(day < self.until, self.per_day, 0)
+        return self._stepped(y0, jax.lax.fori_loop(0, steps, substep, self.at_dawn(day, y0)), None)
 
 
 def solve_ordinary(
@@ -47,7 +49,9 @@ def solve_ordinary(
     y0 = as_floats(y0)
     if stepping.strict:
         return _solve_adaptively(field, y0, days, at_dawn)
-    return _DailyRK4(stepping.per_day, at_dawn).march(field, y0, jnp.zeros(()), days, stepping.forward_only)
+    return _DailyRK4(stepping.per_day, stepping.until, at_dawn).march(
+        field, y0, jnp.zeros(()), days, stepping.forward_only
+    )
 
 
 def _solve_adaptively(field: VectorField, y0: PyTree, days: int, at_dawn: Jump) -> PyTree:

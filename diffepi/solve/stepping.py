@@ -21,6 +21,8 @@ class Stepping(eqx.Module):
     """Check the result another way: an adaptive solver, or for delays a step four times finer."""
     forward_only: bool = eqx.field(static=True, default=False)
     """Give up reverse-mode gradients for a loop that compiles and runs faster."""
+    until: Scalar | None = None
+    """A day after which the result is not needed, so that a solver may stand still."""
 
 
 class AbstractDailySolver(diffrax.AbstractSolver):

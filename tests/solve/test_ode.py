@@ -43,3 +43,8 @@ def test_inputs_and_the_state_may_jump_at_midnight(stepping):
 
 def test_no_days_give_the_start_alone():
     np.testing.assert_array_equal(solve(logistic, 0.1, 0, Stepping()), [0.1])
+
+
+def test_the_solver_stands_still_after_the_last_day_that_is_needed():
+    path = solve_ordinary(lambda t, y, day: -0.1 * y, 1.0, 6, Stepping(4, forward_only=True, until=jnp.array(3.0)))
+    np.testing.assert_allclose(path, np.exp(-0.1 * np.array([0, 1, 2, 3, 3, 3, 3])), rtol=1e-6)
