@@ -31,7 +31,8 @@ def train(joint: Joint, progress: Callable[[float], None]) -> tuple[Joint, list[
             trial = dataclasses.replace(without, walks=trained.walks).descended(2 * STEPS_A_CALL)
             if trial.log_evidence() > trained.log_evidence() - _LEAST_EVIDENCE:
                 trained, notes[0] = _until_overfitting(without.moved_to(trial.x), lambda _: None)
-                notes.append(f"the data show no effect of '{covariate}', so the network leaves it out")
+                beside = " that the other covariates cannot explain" * bool(np.sum(used) > 1)
+                notes.append(f"the data show no effect of '{covariate}'{beside}, so the network leaves it out")
     return trained, notes
 
 
