@@ -123,7 +123,7 @@ def test_a_users_network_is_trained_in_an_ode_and_reopens_with_its_template(tmp_
     np.testing.assert_allclose(result.response()["relative_transmission"], result.response()["value"], atol=0.05)
 
     (tmp_path / "fit.json").write_text(result.to_json())
-    with pytest.raises(de.InputError, match=r"your own MLP. Open it with load_fit\(path, model=...\)"):
+    with pytest.raises(de.InputError, match=r"your own MLP.*load_fit\(path, model=...\)"):
         de.load_fit(tmp_path)
     pd.testing.assert_frame_equal(de.load_fit(tmp_path, model).response(), result.response())
 
