@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,27 +20,20 @@ from common import published, save_table
 import diffepi as de
 
 Result = dict[str, Any]
+SIDES = Path(__file__).parent / "benchmarks"
 
 
 def measure(*arguments: str, **environment: str) -> Result:
     """Wall time, cores and peak memory of a Python process. What it prints as JSON takes precedence."""
-    started = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen([sys.executable, *arguments], stdout=output, env=os.environ | environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds, process.returncode = time.perf_counter() - started, os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            sys.exit(f'{" ".join(arguments)} failed. Install the peers with: pip install ".[benchmark]"')
-        output.seek(0)
-        last_line = ["", *output.read().splitlines()][-1]
-    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    whole = {"seconds": seconds, "cores": (usage.ru_utime + usage.ru_stime) / seconds, "peak_gb": gigabytes}
-    return whole | (json.loads(last_line) if last_line.startswith("{") else {})
+    command = [sys.executable, str(SIDES / "measure.py"), *arguments]
+    run = subprocess.run(command, stdout=subprocess.PIPE, env=os.environ | environment, check=False)
+    if run.returncode:
+        sys.exit(f'{" ".join(arguments)} failed. Install the peers with: pip install ".[benchmark]"')
+    return json.loads(run.stdout)
 
 
 def side(module: str, *arguments: str, **environment: str) -> Result:
-    script = Path(__file__).parent / "benchmarks" / f"{module}.py"
-    return measure(str(script), *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment)
+    return measure(str(SIDES / f"{module}.py"), *arguments, JAX_ENABLE_COMPILATION_CACHE="false", **environment)
 
 
 def command_twice(model: str) -> dict[str, Result]:
