@@ -76,7 +76,10 @@ class Fit:
         return labelled(reproduction_table(self._solution), self.panel)
 
     def response(self) -> pd.DataFrame:
-        """Relative transmission against each covariate, the others being normal. Empty if the model has none."""
+        """Relative transmission against each covariate, the others being normal.
+
+        Empty unless the model has one of diffepi's curves of covariates. A user's own `Curve` declares no inputs.
+        """
         return labelled(self._response.copy(), self.panel)
 
     def identifiability(self, region: str | None = None) -> list[str]:
