@@ -40,8 +40,13 @@ def at_bounds(solution: Solution) -> np.ndarray:
 
 
 def parameter_verdicts(solution: Solution, estimates: Estimates) -> np.ndarray:
+    """Bounds can be as far apart as one likes, so to be much narrower than a flat prior is not enough."""
     has_prior = np.asarray(solution.rows.prior.precision)[solution.fitted_rows] > 0
-    return np.where(at_bounds(solution) != "", BOUNDS, estimates.parameter_evidence.verdicts(has_prior))
+    verdicts, (_, lower, upper) = estimates.parameter_evidence.verdicts(has_prior), estimates.parameters
+    wide = (lower > 0) & (upper > _WIDE_INTERVAL * lower)
+    bounded = (verdicts == BOUNDS) | (at_bounds(solution) != "") | (wide & ~has_prior)
+    trades_with_bounded = (estimates.alike & bounded[:, None, :]).any(axis=-1)
+    return np.where(bounded | (trades_with_bounded & ~has_prior), BOUNDS, verdicts)
 
 
 def quantity_verdicts(solution: Solution, estimates: Estimates) -> dict[str, np.ndarray]:

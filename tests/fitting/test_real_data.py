@@ -91,6 +91,9 @@ def test_the_paper_model_says_what_it_cannot_determine(paper_fit):
     sentences = paper_fit.identifiability()
     assert any("recovery_rate and death_rate trade off" in sentence for sentence in sentences)
     assert any(sentence.startswith("The data say little") and "r_before" in sentence for sentence in sentences)
+    assert not any(sentence.startswith("The data determine") and "beta_before" in sentence for sentence in sentences)
+    determined = paper_fit.parameters().query("determined_by == 'data'")
+    assert 0 < len(determined) == (determined["upper"] <= 5 * determined["lower"]).sum()
 
 
 @pytest.mark.slow
