@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from diffepi.data.notes import counted
 from diffepi.fitting.estimates import HEADLINE, Estimates
 from diffepi.fitting.identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
 from diffepi.fitting.solution import Solution
@@ -172,7 +173,7 @@ def _sampling_doubts(solution: Solution, row: int) -> list[str]:
     found = {name: values[row] for name, values in (solution.samples.diagnostics if solution.samples else {}).items()}
     if not found:
         return []
-    texts = [f"NUTS diverged {found['divergences']:.0f} times"] if found["divergences"] else []
+    texts = [f"NUTS diverged {counted(int(found['divergences']), 'time')}"] if found["divergences"] else []
     if not (found["r_hat"] < _R_HAT and found["effective_draws"] > _LEAST_EFFECTIVE):
         texts.append(f"NUTS mixed poorly (R-hat {found['r_hat']:.2f}, {found['effective_draws']:.0f} effective draws)")
     return texts
