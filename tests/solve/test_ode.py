@@ -1,4 +1,5 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,12 @@ from diffepi.solve.stepping import Stepping
 
 solve = eqx.filter_jit(solve_ordinary)
 DAYS = np.arange(7.0)
+
+
+def solve_in_lanes(field, y0, *arguments):
+    """As a fit does. XLA takes over a minute to compile the adaptive loop for lone scalars."""
+    lanes = jax.tree.map(lambda leaf: jnp.full(2, leaf), y0)
+    return jax.tree.map(lambda leaf: leaf[0], jax.jit(jax.vmap(lambda y: solve(field, y, *arguments)))(lanes))
 
 
 def logistic(t, y, day):
@@ -24,11 +31,11 @@ def test_the_error_falls_with_the_fourth_power_of_the_step():
 
 
 def test_the_adaptive_solver_matches_the_closed_form():
-    np.testing.assert_allclose(solve(logistic, 0.1, 6, Stepping(strict=True)), EXACT, atol=1e-8)
+    np.testing.assert_allclose(solve_in_lanes(logistic, 0.1, 6, Stepping(strict=True)), EXACT, atol=1e-8)
 
 
 def test_the_adaptive_solver_gives_nan_where_it_cannot_finish():
-    path = solve(lambda t, y, day: y**2, 0.4, 4, Stepping(strict=True))  # infinite at t = 2.5
+    path = solve_in_lanes(lambda t, y, day: y**2, 0.4, 4, Stepping(strict=True))  # infinite at t = 2.5
     np.testing.assert_allclose(path, [0.4, 2 / 3, 2, np.nan, np.nan], rtol=1e-7)
 
 
@@ -37,7 +44,7 @@ def test_inputs_and_the_state_may_jump_at_midnight(stepping):
     def at_dawn(day, y):
         return {"y": jnp.where(day == 3, -10.0, y["y"])}
 
-    path = solve(lambda t, y, day: {"y": day}, {"y": 0}, 5, stepping, at_dawn)
+    path = solve_in_lanes(lambda t, y, day: {"y": day}, {"y": 0}, 5, stepping, at_dawn)
     np.testing.assert_allclose(path["y"], [0, 0, 1, 3, -7, -3], atol=1e-9)
 
 
