@@ -6,6 +6,8 @@ from typing import Any
 
 import jinja2
 
+from diffepi.data.notes import counted
+
 MISSING = "\N{EN DASH}"
 
 
@@ -50,6 +52,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {
+        "counted": counted,
         "number": number,
         "rounded_count": rounded_count,
         "sentence": sentence,
