@@ -1,11 +1,8 @@
-from .analysis.backtest import Backtest as Backtest
-from .analysis.backtest import backtest as backtest
 from .analysis.comparison import compare as compare
 from .analysis.contacts import read_strata as read_strata
 from .analysis.counterfactual import Counterfactual as Counterfactual
 from .analysis.counterfactual import counterfactual as counterfactual
 from .analysis.expected import expected_reports as expected_reports
-from .analysis.forecast import forecast as forecast
 from .analysis.influence import leave_one_out as leave_one_out
 from .analysis.lag import scan_lags as scan_lags
 from .analysis.prior import log_density as log_density
@@ -23,8 +20,14 @@ from .data.panel import Panel as Panel
 from .data.public import lockdown22 as lockdown22
 from .data.public import public_file as public_file
 from .data.readers.cases import read_cases as read_cases
+from .data.readers.vintages import read_vintages as read_vintages
 from .errors import InputError as InputError
 from .fitting import fit as fit
+from .forecasting.backtest import Backtest as Backtest
+from .forecasting.backtest import backtest as backtest
+from .forecasting.hub_tasks import write_hub as write_hub
+from .forecasting.learned import LearnedForecast as LearnedForecast
+from .forecasting.weekly import forecast as forecast
 from .models.dynamics.classic import SEIR as SEIR
 from .models.dynamics.classic import SIR as SIR
 from .models.dynamics.classic import SEIRPresymptomatic as SEIRPresymptomatic

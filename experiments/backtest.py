@@ -1,4 +1,4 @@
-"""Weekly forecasts for the EU, EFTA and the UK, from March 2021 to March 2022, scored against a flat baseline."""
+"""Weekly forecasts of COVID-19 in Europe and elsewhere, from March 2021 to March 2022, against a flat baseline."""
 
 import time
 from pathlib import Path
@@ -8,11 +8,12 @@ from common import run, save_table
 
 import diffepi as de
 
-COUNTRIES = (
+EUROPE = (
     "Austria,Belgium,Bulgaria,Croatia,Cyprus,Czechia,Denmark,Estonia,Finland,France,Germany,Greece,Hungary,Iceland,"
     "Ireland,Italy,Latvia,Liechtenstein,Lithuania,Luxembourg,Malta,Netherlands,Norway,Poland,Portugal,Romania,Slovakia,"
     "Slovenia,Spain,Sweden,Switzerland,United Kingdom"
 )
+ELSEWHERE = "Argentina,Brazil,Chile,Colombia,India,Indonesia,Japan,Malaysia,Mexico,Philippines,South Africa,US"
 
 
 def overall(result: "de.Backtest") -> pd.DataFrame:
@@ -26,21 +27,18 @@ def overall(result: "de.Backtest") -> pd.DataFrame:
 
 
 def main(out: Path) -> None:
-    panel = de.read_cases(de.public_file("jhu_cases.csv"), only=COUNTRIES.split(","))
-    started = time.perf_counter()
-    result = de.backtest(panel, "2021-03-06", "2022-03-05", weeks=2)
-    print(f"{len(result.scores) // 2} fits and their forecasts took {time.perf_counter() - started:.0f} s.")
-    result.scores.to_csv(out / "scores.csv", index=False)
-    by_country = result.summary.pivot(index="region", columns="weeks_ahead", values="relative_wis")
-    save_table(by_country, out / "countries.csv", "Weighted interval score over the baseline's")
-    save_table(overall(result), out / "overall.csv", "Over the countries")
-
-    # The default was chosen on these origins, with nothing from 2021.
-    early, names = panel.between(end="2020-12-31"), ("renewal-forecast", "renewal", "seiqr")
-    choice = {
-        name: overall(de.backtest(early, "2020-08-01", "2020-12-12", 2, model=de.named_model(name))) for name in names
-    }
-    save_table(pd.concat(choice, names=["model"]), out / "choice.csv", "Models on August to December 2020")
+    models = {"learned-forecast": de.LearnedForecast(), "renewal-forecast": de.named_model("renewal-forecast")}
+    tables = {}
+    for name, model in models.items():
+        for place, countries in (("europe", EUROPE), ("elsewhere", ELSEWHERE)):
+            panel = de.read_cases(de.public_file("jhu_cases.csv"), only=countries.split(","))
+            started = time.perf_counter()
+            result = de.backtest(panel, "2021-03-06", "2022-03-05", weeks=2, model=model)
+            tables[place, name] = overall(result).assign(seconds=time.perf_counter() - started)
+            result.scores.to_csv(out / f"scores-{place}-{name}.csv", index=False)
+            by_country = result.summary.pivot(index="region", columns="weeks_ahead", values="relative_wis")
+            save_table(by_country, out / f"countries-{place}-{name}.csv", "Score over the baseline's")
+    save_table(pd.concat(tables, names=["place", "model"]), out / "overall.csv", "Over the countries")
 
 
 if __name__ == "__main__":

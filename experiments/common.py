@@ -34,9 +34,9 @@ def run(experiment: Callable[[Path], None], name: str, description: str | None) 
     print(f"\nThe tables and figures are in {out}.")
 
 
-def published(name: str) -> pd.DataFrame:
-    """A table as its paper prints it, by region."""
-    return pd.read_csv(Path(__file__).parent / "published" / f"{name}.csv", index_col="region")
+def published(name: str, index: str = "region") -> pd.DataFrame:
+    """A table of others' results."""
+    return pd.read_csv(Path(__file__).parent / "published" / f"{name}.csv", index_col=index)
 
 
 def summary(fit: de.Fit) -> pd.DataFrame:

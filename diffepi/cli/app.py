@@ -8,14 +8,14 @@ from typing import Annotated
 
 import typer
 
-from diffepi.cli import backtest, data, fit, lag, models, rt, saved
+from diffepi.cli import data, fit, forecasts, lag, models, rt, saved
 from diffepi.cli.options import say
 from diffepi.errors import InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(fit.demo, data.read, models.models, models.simulate, fit.fit, rt.rt, lag.lag),
-    *(saved.compare, saved.counterfactual, saved.forecast, saved.profile, saved.leave_one_out, backtest.backtest),
+    *(saved.compare, saved.counterfactual, saved.profile, saved.leave_one_out, forecasts.forecast, forecasts.backtest),
 ):
     app.command()(command)
 app.add_typer(data.public_data, name="data")

@@ -132,7 +132,7 @@ def model_and_loss(
     defaults = [key for key in series if key in DEFAULT_SERIES and key not in (*values, *(model.observed_series or ()))]
     if defaults:
         say(f"note: the delays and fractions of {', '.join(defaults)} are rough ones for COVID-19, unless set.")
-    if ":" not in name and name != "seirs" and (defaults := _timing_left_alone(model, chosen)):
+    if ":" not in name and name != "seirs" and not in_windows and (defaults := _timing_left_alone(model, chosen)):
         say(
             f"note: R rests on defaults for COVID-19 in early 2020: {', '.join(defaults)}. For another disease, "
             f"see `diffepi models {name}` and replace them with --set."

@@ -23,7 +23,8 @@ def fetch(
     sets: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[SET]...", help="lockdown22, cases, covariates, england, flaxman or a file; all by default."
+            metavar="[SET]...",
+            help="lockdown22, cases, covariates, england, flaxman, flusight or a file; all by default.",
         ),
     ] = None,
     mirror: Annotated[

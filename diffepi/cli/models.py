@@ -71,14 +71,20 @@ def simulate(
 
 def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None, use: Use = None) -> None:
     """List the models, or one model's parameters and priors as --set would give them."""
-    from diffepi.models.named import SUMMARIES
+    from diffepi.models.named import LEARNED_FORECAST, SUMMARIES
     from diffepi.models.observation.losses import as_loss
     from diffepi.parameters.names import slots
 
     if name is None:
         for known, summary in SUMMARIES.items():
             print(f"{known:20} {summary}")
+        print(f"{LEARNED_FORECAST:20} For `forecast` and `backtest`: networks that learn from all regions' pasts")
         return
+    if name == LEARNED_FORECAST:
+        from diffepi.forecasting.learned import TREND_MODEL, LearnedForecast
+
+        print(f"{(inspect.getdoc(LearnedForecast) or '').partition('Args:')[0]}--set changes that model:\n")
+        name = TREND_MODEL
     model = find_model(name, use)
     print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n")
     if ":" not in name and name != "seirs":

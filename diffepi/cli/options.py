@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -67,7 +67,21 @@ def option(metavar: str | None, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help, show_default=False)
 
 
-def _read_panel(
+class Reading(NamedTuple):
+    """The CASES argument, and the options that `read_cases` takes with it."""
+
+    path: Path
+    options: dict[str, Any]
+
+    def panel(self) -> "Panel":
+        from diffepi.data.readers.cases import read_cases
+
+        panel = read_cases(self.path, **self.options)
+        print_notes(panel.notes)
+        return panel
+
+
+def _reading(
     cases: Annotated[Path, typer.Argument(metavar="CASES", help="A table of cases, or a folder of them.")],
     regions: Annotated[
         Path | None, option("FILE", "The regions to use: region and any of population,start,lockdown,end,day_zero.")
@@ -98,11 +112,8 @@ def _read_panel(
     regions_in_columns: Annotated[
         bool, option(None, "Each column of numbers is a region.", "--regions-in-columns")
     ] = False,
-) -> "Panel":
-    from diffepi.data.readers.cases import read_cases
-
-    panel = read_cases(
-        cases,
+) -> Reading:
+    options = dict(
         regions=regions,
         covariates=covariates,
         only=only,
@@ -126,8 +137,7 @@ def _read_panel(
         measures=measures,
         series_files=_pairs(series_file, "--series-file takes NAME=FILE, such as deaths=deaths.csv"),
     )
-    print_notes(panel.notes)
-    return panel
+    return Reading(cases, options)
 
 
 def _pairs(texts: list[str] | None, usage: str) -> dict[str, str]:
@@ -138,14 +148,14 @@ def _pairs(texts: list[str] | None, usage: str) -> dict[str, str]:
 
 
 def reads_cases(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the CASES argument and every reading option, in place of its `panel` parameter."""
-    reading = inspect.signature(_read_panel).parameters
-    own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "panel"]
+    """Give a command the CASES argument and every reading option, in place of its `panel` or `reading` parameter."""
+    reading = inspect.signature(_reading).parameters
+    taken, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
     def with_panel(**arguments: Any) -> None:
-        panel = _read_panel(**{name: arguments.pop(name) for name in reading})
-        command(panel=panel, **arguments)
+        asked = _reading(**{name: arguments.pop(name) for name in reading})
+        command(asked if taken.name == "reading" else asked.panel(), **arguments)
 
     cases, *options = reading.values()
     parameters = [p.replace(kind=inspect.Parameter.KEYWORD_ONLY) for p in (cases, *own, *options)]

@@ -1,4 +1,4 @@
-"""The commands that work on saved fits: `compare`, `counterfactual`, `forecast`, `profile` and `leave-one-out`."""
+"""The commands that work on saved fits: `compare`, `counterfactual`, `profile` and `leave-one-out`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -26,7 +26,7 @@ def compare(
     """Print AIC and BIC for fits of the same data, best first."""
     from diffepi.analysis.comparison import compare
 
-    fits = {str(folder): _open_fit(folder, model) for folder in folders}
+    fits = {str(folder): open_fit(folder, model) for folder in folders}
     print_csv(compare(fits, by_region))
     for folder, result in fits.items():
         if left_out := len(result.status) - result.status.count("ok"):
@@ -47,9 +47,9 @@ def counterfactual(
     """Print each region's cases under a scenario, and the cases averted, with intervals."""
     from diffepi.analysis.counterfactual import counterfactual
     from diffepi.data.writing import csv_text, write_files
-    from diffepi.report.analyses import counterfactual_html
+    from diffepi.report.counterfactual import counterfactual_html
 
-    result = _open_fit(folder, model)
+    result = open_fit(folder, model)
     values = parse_settings(settings)
     found = counterfactual(
         result,
@@ -68,26 +68,6 @@ def counterfactual(
     exit_if_failed(zip(result.panel.regions, list(found.summary["status"]), strict=True))
 
 
-def forecast(
-    folder: FitFolder,
-    days: Annotated[int, option("N", "How far past each region's last report.")],
-    out: Extras = None,
-    model: OwnModel = None,
-) -> None:
-    """Print daily and weekly quantiles of future reports."""
-    from diffepi.analysis.forecast import forecast
-    from diffepi.data.writing import csv_text, write_files
-    from diffepi.report.analyses import forecast_html
-
-    result = _open_fit(folder, model)
-    table = forecast(result, days)
-    say("\n- ".join(["Assumptions:", *table.attrs["notes"]]))
-    if out:
-        write_files(out, {"forecast.csv": csv_text(table), "forecast.html": forecast_html(result, table)})
-    print_csv(table)
-    exit_if_failed(zip(result.panel.regions, result.status, strict=True))
-
-
 def profile(
     folder: FitFolder,
     name: Annotated[
@@ -101,7 +81,7 @@ def profile(
     """Print the profile likelihood of one quantity. Values with a deviance under 3.84 form a 95% interval."""
     from diffepi.analysis.profile import profile
 
-    result = _open_fit(folder, model)
+    result = open_fit(folder, model)
     print_csv(profile(result, name, points=points, priors=priors, only=only or ()))
     if not only:
         exit_if_failed(zip(result.panel.regions, result.status, strict=True))
@@ -111,13 +91,13 @@ def leave_one_out(folder: FitFolder, model: OwnModel = None) -> None:
     """Print the measures' effects with each region left out in turn, to show which hang on one region."""
     from diffepi.analysis.influence import leave_one_out
 
-    result = _open_fit(folder, model)
+    result = open_fit(folder, model)
     with progress_bar() as progress:
         table = leave_one_out(result, progress=progress)
     print_csv(table)
 
 
-def _open_fit(folder: Path, model: str | None) -> "Fit":
+def open_fit(folder: Path, model: str | None) -> "Fit":
     from diffepi.results.fit import load_fit
 
     keep_programs()

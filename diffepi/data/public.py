@@ -4,7 +4,7 @@ import csv
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
@@ -27,6 +27,7 @@ SETS = {
     "covariates": ("apple_mobility.csv", "google_mobility_owid.csv", "google_mobility_lu.csv", "tokyo_weather.csv"),
     "england": ("england",),
     "flaxman": ("flaxman", "interventions_europe.csv"),
+    "flusight": ("flusight", "ilinet_states.csv"),
 }
 _RETRIES = 2
 _TIMEOUT = 30  # seconds of silence
@@ -61,7 +62,7 @@ def public_file(name: str) -> Path:
 
 def _missing(name: str) -> list[str]:
     everything = [source.file for source in public_files()]
-    files = [file for file in everything if name.rstrip("/") in (file, file.partition("/")[0])]
+    files = [file for file in everything if name.rstrip("/") in _names_of(file)]
     if not files:
         raise InputError(
             f"There is no public file '{name}'. {suggest(name, (f.partition('/')[0] for f in everything))}"
@@ -73,10 +74,15 @@ def files_of(names: Iterable[str]) -> list[PublicFile]:
     """Those of the named sets, files or folders; with no names, all."""
     wanted = {part for name in names for part in SETS.get(name, [name.rstrip("/")])}
     sources = public_files()
-    known = {name for source in sources for name in (source.file, source.file.partition("/")[0])}
+    known = {name for source in sources for name in _names_of(source.file)}
     for name in wanted - known:
         raise InputError(f"There is no set of public files '{name}'. {suggest(name, [*SETS, *sorted(known)])}")
-    return [source for source in sources if not wanted or wanted & {source.file, source.file.partition("/")[0]}]
+    return [source for source in sources if not wanted or wanted & _names_of(source.file)]
+
+
+def _names_of(file: str) -> set[str]:
+    """The file, and the folders that it is in."""
+    return {file, *map(str, PurePosixPath(file).parents[:-1])}
 
 
 def fetch(

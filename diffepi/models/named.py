@@ -82,12 +82,19 @@ _MODELS = {
     ),
 }
 SUMMARIES = {name: named.summary for name, named in _MODELS.items()}
+LEARNED_FORECAST = "learned-forecast"
+"""It has no dynamics to fit or to simulate, and so is no `Model`."""
 
 
 def named_model(name: str, covariates: Sequence[str] = (), *, interventions: Sequence[str] = ()) -> Model:
     """The model that `--model name --use covariate --intervention column` gives."""
+    if name == LEARNED_FORECAST:
+        raise InputError(
+            f"{name} only forecasts. Give the cases to `diffepi forecast` or `diffepi backtest`; in Python, it is "
+            "de.LearnedForecast()."
+        )
     if name not in _MODELS:
-        raise InputError(f"There is no model '{name}'. {suggest(name, _MODELS)}")
+        raise InputError(f"There is no model '{name}'. {suggest(name, [*_MODELS, LEARNED_FORECAST])}")
     covariates = [covariates] if isinstance(covariates, str) else covariates
     if covariates and not _MODELS[name].takes_covariates:
         raise InputError(

@@ -37,6 +37,9 @@ class Dots(NamedTuple):
     value: str
 
 
+REPORTED = Dots("Reported", "observed")
+
+
 class Charts(NamedTuple):
     by_region: dict[str, Chart]
     legend: list[tuple[str, str]]
@@ -71,7 +74,7 @@ def region_charts(
         averaged |= block > 1
         at = _block_means(across[rows], block)
         own = {name: _block_means(values[rows], block) for name, values in columns.items()}
-        room = max(0.015 * (at[-1] - at[0]), 0.5)
+        room = 0.015 * (at[-1] - at[0]) or 0.5
         chart = Chart(
             (Calendar if dated else Axis)(at[0] - room, at[-1] + room),
             Axis(*y_range, log) if y_range else Axis.from_zero(np.concatenate([*own.values()]), log),
@@ -114,6 +117,7 @@ def series_html(
     failures: Mapping[str, str] | None = None,
     x: str = "date",
     names: Mapping[str, str] | None = None,
+    overviews: Mapping[str, Charts] | None = None,
 ) -> str:
     """A page with a chart for each region of `table`, which has the columns `region` and `x`. NaN leaves a gap.
 
@@ -123,6 +127,7 @@ def series_html(
     - `remarks`: by region, a line under its name.
     - `failures`: by region, why it has no result.
     - `names`: by region, what to call it.
+    - `overviews`: by heading, charts to put before those of the regions.
     """
     charts = region_charts(
         table, curves, points, y_label=y_label, log=log, y_range=y_range, level=level, flags=flags, x=x
@@ -132,11 +137,30 @@ def series_html(
         title=title,
         paragraphs=paragraphs,
         charts=charts,
+        overviews=overviews or {},
         simulated=simulated,
         remarks=remarks or {},
         names=names or {},
         failures=failures or {},
     )
+
+
+def chart_title(all_series: Sequence[str], region: str, series: str) -> str:
+    return f"{region}: {series}" if len(all_series) > 1 else region
+
+
+def by_chart(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a `region` for each chart, of which a real region has one for each series."""
+    names = list(table["series"].unique())
+    return table.assign(
+        region=[chart_title(names, *pair) for pair in zip(table["region"], table["series"], strict=True)]
+    )
+
+
+def unit_of(table: pd.DataFrame, period: str) -> str:
+    if set(table["series"]) <= {"cases"}:
+        return "New cases a day" if period == "day" else "Cases a week"
+    return f"Events a {period}, or people on the day"
 
 
 def _draw(

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import diffepi as de
-from diffepi.analysis.scores import QUANTILES, flat_forecast, weighted_interval_score
+from diffepi.forecasting.scores import QUANTILES, flat_forecast, weighted_interval_score
 
 ORIGINS = ("2020-04-25", "2020-05-09")
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import diffepi as de
-from diffepi.analysis.forecast import report_starts, share_out
+from diffepi.forecasting.from_fit import report_starts, share_out
 
 LEVELS = [0.05, 0.5, 0.95]
 MEAN_TERM = 0.64

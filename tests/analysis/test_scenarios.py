@@ -4,7 +4,7 @@ import pytest
 import scipy.stats
 
 import diffepi as de
-from diffepi.analysis.scores import QUANTILES
+from diffepi.forecasting.scores import QUANTILES
 from diffepi.inference.predictive import Noise
 
 

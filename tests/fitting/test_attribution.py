@@ -5,7 +5,7 @@ import pytest
 import diffepi as de
 from diffepi.cli.table import print_fit
 from diffepi.inference.alignment import observe
-from diffepi.report.analyses import counterfactual_html
+from diffepi.report.counterfactual import counterfactual_html
 from diffepi.report.page import report_html
 
 DATES = pd.date_range("2020-03-02", periods=45)

@@ -46,6 +46,12 @@ def parse_dates(table: Table, texts: Sequence[str], describe: Callable[[int], st
     return days
 
 
+def dates_in(table: Table, column: int) -> Float[np.ndarray, " rows"]:
+    """Each row's date in this column, as days since 1970. NaN where the cell is empty."""
+    cells = table.cells(column)
+    return parse_dates(table, cells.texts, cells.describe)[cells.codes]
+
+
 def _order(
     table: Table, texts: Sequence[str], readings: dict[int, dict[str, int]], describe: Callable[[int], str]
 ) -> str:

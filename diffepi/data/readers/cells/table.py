@@ -79,10 +79,11 @@ class Table:
         return [text for text in map(as_text, values.drop_duplicates().iloc[:size]) if text]
 
     def keep(self, rows: Bool[np.ndarray, " rows"]) -> "Table":
-        if rows.all():
-            return self
+        return self if rows.all() else self.take(np.flatnonzero(rows))
+
+    def take(self, rows: Int[np.ndarray, " taken"]) -> "Table":
         files = None if self.files is None else self.files[rows]
-        return replace(self, columns=[c[rows] for c in self.columns], lines=self.lines[rows], files=files)
+        return replace(self, columns=[c.iloc[rows] for c in self.columns], lines=self.lines[rows], files=files)
 
     def with_column(self, name: str, column: pd.Series) -> "Table":
         return replace(self, header=[*self.header, name], columns=[*self.columns, column])

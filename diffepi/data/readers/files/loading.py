@@ -25,9 +25,11 @@ Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|xlsx?|ods|rds|rdata|rda|parquet|gz|bz2|xz|zip))+$", re.IGNORECASE)
 
 
-def load_table(source: Source, choices: Choices, role: str) -> Table:
+def load_table(source: Source | Table, choices: Choices, role: str) -> Table:
     """Read `source`, and keep the rows that `choices` and its publisher ask for. `role` names a DataFrame."""
-    if isinstance(source, pd.DataFrame | pd.Series):
+    if isinstance(source, Table):
+        table = replace(source, choices=choices, notes=[])
+    elif isinstance(source, pd.DataFrame | pd.Series):
         table = _from_frame(pd.DataFrame(source), f"the {role} DataFrame", role, choices)
     elif not isinstance(source, str | os.PathLike):
         raise InputError(f"The {role} must be a path or a pandas DataFrame, not {type(source).__name__}.")
@@ -52,8 +54,13 @@ def _from_frame(frame: pd.DataFrame, label: str, stem: str, choices: Choices) ->
     return without_filler(Table(label, stem, header, columns, np.arange(len(frame)), choices))
 
 
+def tables_in(folder: Path) -> list[Path]:
+    """The files of a folder that may hold tables, by name."""
+    return sorted(path for path in folder.iterdir() if _SUFFIXES.search(path.name) and path.name[0] not in ".~")
+
+
 def _from_folder(folder: Path, choices: Choices) -> Table:
-    paths = sorted(path for path in folder.iterdir() if _SUFFIXES.search(path.name) and path.name[0] not in ".~")
+    paths = tables_in(folder)
     if not paths:
         raise InputError(f"{folder} is a folder without tables. Give a CSV, xlsx or Parquet file.")
     limits.check_bytes(sum(path.stat().st_size for path in paths), str(folder))

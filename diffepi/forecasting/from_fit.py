@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from diffepi.analysis.annotated import failures_of, with_findings
-from diffepi.analysis.scores import QUANTILES
 from diffepi.errors import whole_number
+from diffepi.forecasting.scores import QUANTILES
 from diffepi.inference.alignment import observe
 from diffepi.inference.engine import Index
 from diffepi.inference.predictive import Noise, noise_of
@@ -26,15 +26,8 @@ _PATHS_A_DRAW = 8
 Paths = Float[np.ndarray, "regions points days"]
 
 
-def forecast(fit: Fit, days: int) -> pd.DataFrame:
-    """Quantiles of each series for each day, and each whole week, after a region's last report.
-
-    `period` is "day" or "week", and a week is dated by its last day. A week's value is the total of events, and
-    the last day's head count. A survey is forecast for as many people as it usually tested.
-
-    Covariates follow the data where the panel has
-    them, and then stay at their last value. `attrs["notes"]` says what is assumed.
-    """
+def forecast_fit(fit: Fit, days: int) -> pd.DataFrame:
+    """Quantiles of each series for each day, and each whole week, after a region's last report."""
     solution = usable_solution(fit)
     days = whole_number("days", days, 1, _MOST_DAYS)
     last_day = np.asarray(solution.observations.regions.last_day).astype(int)
@@ -51,7 +44,11 @@ def forecast(fit: Fit, days: int) -> pd.DataFrame:
                 )
             )
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-    return with_findings(table, fit.panel, _assumptions(fit), failures_of(fit.panel.regions, fit.status))
+    table = with_findings(table, fit.panel, _assumptions(fit), failures_of(fit.panel.regions, fit.status))
+    table.attrs["head_counts"] = [
+        name for name in solution.observations.series if name not in solution.observations.of_events
+    ]
+    return table
 
 
 def _assumptions(fit: Fit) -> list[str]:

@@ -1,0 +1,138 @@
+"""Data as they stood on each of several dates: from a folder of dated files, or a table with an `as_of` column."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from diffepi.data.dates import parse_day
+from diffepi.data.panel import Panel, published_days
+from diffepi.data.readers.cases import read_cases
+from diffepi.data.readers.cells.choices import Choices
+from diffepi.data.readers.cells.dates import dates_in, holds_dates
+from diffepi.data.readers.cells.table import Table
+from diffepi.data.readers.files.loading import Source, load_table, tables_in
+from diffepi.data.readers.roles.dating import day_columns
+from diffepi.data.series import to_date
+from diffepi.errors import InputError
+
+_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?(0[1-9]|1[0-2])[-_.]?([0-3]\d)(?!\d)")
+_OF_THE_FILE = ("sheet", "encoding", "date_order", "decimal")
+
+
+def read_vintages(source: Source, **options: Any) -> dict[pd.Timestamp, Panel]:
+    """Read counts as they stood on each of several dates, for forecasts that see only what was known then.
+
+    Args:
+        source: A folder of files named by date, such as `2023-10-11.csv`, or a table with an `as_of` column. There,
+            a date with more numbers than the vintage before it is a whole vintage, and any other updates that one.
+        **options: As for `read_cases`. They apply to every vintage.
+
+    Returns:
+        A panel for each date, in order. `backtest` and `forecast` take it in place of one panel.
+
+    Example:
+        >>> rows = [
+        ...     ("2024-01-03", "2024-01-01", 10), ("2024-01-03", "2024-01-02", 4),
+        ...     ("2024-01-04", "2024-01-02", 9), ("2024-01-04", "2024-01-03", 5),
+        ... ]
+        >>> vintages = de.read_vintages(pd.DataFrame(rows, columns=["as_of", "date", "new_cases"]))
+        >>> [panel.new_cases[0].tolist() for panel in vintages.values()]
+        [[10.0, 4.0], [10.0, 9.0, 5.0]]
+    """
+    is_folder = isinstance(source, str | Path) and Path(source).expanduser().is_dir()
+    if is_folder and (files := _dated_files(Path(str(source)).expanduser())):
+        panels = _from_files(files, options)
+    else:
+        panels = _from_column(_load(source, options), options)
+    return {pd.Timestamp(to_date(day)): _checked(panel, day) for day, panel in panels}
+
+
+def holds_vintages(path: Path, options: dict[str, Any], even_one: bool = False) -> bool:
+    """Whether the same days are there as they stood on several dates. A folder with a file for each day is not."""
+    path = path.expanduser()
+    if path.is_dir() and (files := _dated_files(path)):
+        if len(files) == 1:
+            return even_one
+        earlier, later = (_reported(panel) for _, panel in _from_files(dict(list(files.items())[-2:]), options))
+        return bool(earlier.isin(later).any())
+    table = _load(path, options)
+    column = table.find(["as_of"])
+    if column is None or column == table.find([options.get("date_column")]):
+        return False
+    # With no other dates, `as_of` dates the counts themselves.
+    others = table.without([column])
+    is_dated = day_columns(others) or any(holds_dates(others, i, named=False) for i in range(len(others.header)))
+    return bool(is_dated or options.get("date_column")) and (even_one or len(table.cells(column).values) > 1)
+
+
+def _load(source: Source, options: dict[str, Any]) -> Table:
+    return load_table(source, Choices(**{name: options.get(name) for name in _OF_THE_FILE}), "cases")  # pyright: ignore[reportArgumentType]
+
+
+def _dated_files(folder: Path) -> dict[int, Path]:
+    """By the date in its name, each table of the folder that has one. None if two share a date."""
+    named = {path: found for path in tables_in(folder) if (found := _DATE_IN_NAME.search(path.name))}
+    files = {parse_day("-".join(found.groups()), f"the date in {path}") or 0: path for path, found in named.items()}
+    return dict(sorted(files.items())) if len(files) == len(named) else {}
+
+
+def _from_files(files: dict[int, Path], options: dict[str, Any]) -> Iterator[tuple[int, Panel]]:
+    for day, path in files.items():
+        # A table that names no region is called after its file, which would make a new region of each vintage.
+        table = replace(_load(path, options), stem=path.resolve().parent.name)
+        yield day, _read(table, day, options)
+
+
+def _from_column(table: Table, options: dict[str, Any]) -> Iterator[tuple[int, Panel]]:
+    column = table.find(["as_of"])
+    if column is None:
+        raise InputError(
+            f"{table.label} holds no vintages. Give a folder with one file for each date, such as 2023-10-11.csv, or a "
+            "table with an 'as_of' column."
+        )
+    as_of = dates_in(table, column)
+    if np.isnan(as_of).any():
+        raise InputError(f"{table.place(int(np.isnan(as_of).argmax()))} has no as_of. Give the date it was published.")
+    table = table.without([column])
+    last_whole = known = 0
+    notes = ()
+    for day in np.unique(as_of).astype(int):
+        panel = None
+        if (as_of == day).sum() > known:
+            panel = _read(table.keep(as_of == day), day, options)
+        if panel is not None and published_days(panel).sum() > known:
+            last_whole = day
+        else:
+            rows = np.flatnonzero((last_whole <= as_of) & (as_of <= day))
+            in_order = table.take(rows[np.argsort(as_of[rows], kind="stable")])
+            panel = _read(in_order, day, options | {"duplicates": "last"})
+            panel = replace(panel, reading_notes=notes)  # the repeats are revisions, and need no warning
+        notes = panel.reading_notes
+        known = published_days(panel).sum()
+        yield day, panel
+
+
+def _read(table: Table, day: int, options: dict[str, Any]) -> Panel:
+    try:
+        return read_cases(table, **options)  # pyright: ignore[reportArgumentType]
+    except InputError as error:
+        raise InputError(f"In the vintage of {to_date(day)}: {error}") from None
+
+
+def _reported(panel: Panel) -> pd.DatetimeIndex:
+    return panel.dates[published_days(panel).any(axis=0)]
+
+
+def _checked(panel: Panel, day: int) -> Panel:
+    last = _reported(panel)[-1]
+    if last > pd.Timestamp(to_date(day)):
+        raise InputError(
+            f"The vintage of {to_date(day)} has counts up to {last:%Y-%m-%d}, which could not be known then. "
+            "Date each vintage by the day on which it was published."
+        )
+    return panel

@@ -1,0 +1,112 @@
+"""What was known at each origin of a forecast."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Shaped
+
+from diffepi.data.dates import DateLike, parse_day
+from diffepi.data.panel import Panel, published_days, require_panel
+from diffepi.errors import InputError
+from diffepi.forecasting.revisions import Shortfall, completed, shortfall
+
+Data = Panel | Mapping[Any, Panel]
+"""Counts as they stand today, or by date as they stood then."""
+
+DAY = np.timedelta64(1, "D")
+WEEK = 7 * DAY
+MOST_WEEKS = 26
+
+
+class Origin(NamedTuple):
+    date: np.datetime64
+    end: np.datetime64
+    """The day that weeks count from: the origin, or a vintage's last report."""
+    known: Panel
+    shortfalls: dict[str, Shortfall]
+    """By series. Only earlier vintages can tell them."""
+
+    def completed(self) -> Panel:
+        """The counts as they are expected to settle."""
+        return completed(self.known, self.shortfalls) if self.shortfalls else self.known
+
+
+class Outlook(NamedTuple):
+    """The forecasts from one origin."""
+
+    quantiles: dict[str, Float[np.ndarray, "regions weeks quantiles"]]
+    """By series. NaN where there is none."""
+    status: Shaped[np.ndarray, " regions"]
+    notes: tuple[str, ...] = ()
+
+
+def origins_between(data: Data, first: DateLike, last: DateLike) -> list[Origin]:
+    """Every seventh day from `first` to `last`, or every vintage between them."""
+    start = _date(first, "first origin")
+    stop = _date(last, "last origin")
+    if start > stop:
+        raise InputError(f"The first origin, {start}, is after the last, {stop}. Swap them.")
+    if isinstance(data, Mapping):
+        vintages = _in_order(data)
+        chosen = [date for date in vintages if start <= date <= stop]
+        if not chosen:
+            raise InputError(
+                f"The origins run from {start} to {stop}, but the vintages from {min(vintages)} to {max(vintages)}, "
+                "with none between those origins. Choose origins within them."
+            )
+        return [_vintage(vintages, date) for date in chosen]
+    require_panel(data)
+    reported = _report_dates(data)
+    if start < reported[0] or stop > reported[-1] + 6 * DAY:
+        raise InputError(
+            f"The origins run from {start} to {stop}, but the cases from {reported[0]} to {reported[-1]}. "
+            "Choose origins within them."
+        )
+    dates = np.arange(start, stop + DAY, WEEK)
+    return [Origin(date, date, data.between(end=date, covariates_too=True), {}) for date in dates]
+
+
+def latest_origin(data: Data) -> Origin:
+    """The last report, or the last vintage."""
+    if isinstance(data, Mapping):
+        vintages = _in_order(data)
+        return _vintage(vintages, max(vintages))
+    require_panel(data)
+    end = _report_dates(data)[-1]
+    return Origin(end, end, data, {})
+
+
+def latest_panel(data: Data) -> Panel:
+    return list(_in_order(data).values())[-1] if isinstance(data, Mapping) else data
+
+
+def _vintage(vintages: dict[np.datetime64, Panel], date: np.datetime64) -> Origin:
+    panel = vintages[date]
+    # Files list their regions in any order, and a seed should not mean something else in each.
+    records = tuple(sorted(panel.records, key=lambda record: record.name))
+    known = Panel(records, simulated=panel.simulated).between(end=date, covariates_too=True)
+    earlier = [vintage for day, vintage in vintages.items() if day < date]
+    shortfalls = {
+        name: shortfall([vintage.of_series(name) for vintage in (*earlier, known) if name in vintage.series])
+        for name in known.series
+    }
+    return Origin(date, _report_dates(known)[-1], known, shortfalls)
+
+
+def _in_order(vintages: Mapping[Any, Panel]) -> dict[np.datetime64, Panel]:
+    if not vintages:
+        raise InputError("There are no vintages. Give a panel for each date, as read_vintages(...) does.")
+    for panel in vintages.values():
+        require_panel(panel)
+    by_date = {_date(date, "the date of a vintage"): panel for date, panel in vintages.items()}
+    return {date: by_date[date] for date in sorted(by_date)}
+
+
+def _date(date: DateLike, name: str) -> np.datetime64:
+    return np.datetime64(parse_day(date, name) or 0, "D")
+
+
+def _report_dates(panel: Panel) -> Shaped[np.ndarray, " reports"]:
+    return pd.DatetimeIndex(panel.dates[published_days(panel).any(axis=0)]).to_numpy("datetime64[D]")

@@ -1,0 +1,99 @@
+"""Weekly forecasts straight from data, by a network or by any model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from diffepi.analysis.annotated import failures_of, with_findings
+from diffepi.errors import InputError, whole_number
+from diffepi.forecasting.from_fit import forecast_fit
+from diffepi.forecasting.learned import LearnedForecast, learned_outlooks, trend_model
+from diffepi.forecasting.origins import MOST_WEEKS, WEEK, Data, Origin, Outlook, latest_origin
+from diffepi.forecasting.scores import QUANTILES
+from diffepi.forecasting.windows import WINDOW, fit_windows, forecastable_series
+from diffepi.models.model import Model, require_model
+from diffepi.results.fit import Fit
+
+_LEAST_WINDOW = 14
+
+
+def forecast(
+    fit: Fit | Data, days: int, *, model: Model | LearnedForecast | None = None, window: int = WINDOW, **options: Any
+) -> pd.DataFrame:
+    """Quantiles of the reports to come, from a fit or straight from data.
+
+    A fit is run on past each region's last report, and gives days and whole weeks. Its covariates follow the data
+    where there are any, and then stay level. Data give weeks alone, from the last report of any region.
+
+    Args:
+        fit: A `Fit`; or a panel; or vintages from `read_vintages`, which also show how far first reports fall short.
+        days: How far ahead. For data, it is rounded up to whole weeks.
+        model: For data: a `LearnedForecast`, which is the default, or any model.
+        window: For data: the last days that a model is fitted to.
+        **options: For data: as for `fit`, such as `seed` and `progress`.
+
+    Returns:
+        `region, date, period, days_ahead, quantile, value, series`, with the forecast hubs' 23 quantiles. `period` is
+        "day" or "week". A week is dated by its last day, and holds the total of events or that day's head count.
+        A survey is forecast for as many people as it usually tested. `attrs["notes"]` says what is assumed.
+
+    Example:
+        >>> ahead = de.forecast(fit, days=14)
+        >>> ahead.query("period == 'week'")["days_ahead"].unique().tolist()
+        [7, 14]
+    """
+    if isinstance(fit, Fit):
+        if model or options or window != WINDOW:
+            raise InputError("A fit is forecast with its own model and settings. To choose others, give its panel.")
+        return forecast_fit(fit, days)
+    weeks = math.ceil(whole_number("days", days, 1, 7 * MOST_WEEKS) / 7)
+    origin = latest_origin(fit)
+    series, (outlook,) = weekly_outlooks(model, [origin], weeks, window, options)
+    table = pd.concat([quantile_table(origin, name, outlook.quantiles[name]) for name in series], ignore_index=True)
+    table = table.assign(period="week", days_ahead=7 * table["weeks_ahead"])
+    table = table[["region", "date", "period", "days_ahead", "quantile", "value", "series", "origin"]]
+    notes = ["The quantiles assume that reporting goes on as it has, and that nothing unlike the past happens."]
+    if not origin.shortfalls:
+        notes.append("The latest reports are taken as complete. If they will rise, give their earlier vintages.")
+    failures = failures_of(origin.known.regions, outlook.status)
+    table = with_findings(pd.DataFrame(table), origin.known, [*notes, *outlook.notes], failures)
+    table.attrs["head_counts"] = [name for name, is_events in series.items() if not is_events]
+    return table
+
+
+def weekly_outlooks(
+    model: Model | LearnedForecast | None, origins: Sequence[Origin], weeks: int, window: int, options: dict[str, Any]
+) -> tuple[dict[str, bool], list[Outlook]]:
+    """The series that were forecast, as from `forecastable_series`, and each origin's forecasts."""
+    model = LearnedForecast() if model is None else model
+    fitted = trend_model(model) if isinstance(model, LearnedForecast) else model
+    require_model(fitted)
+    weeks = whole_number("weeks", weeks, 1, MOST_WEEKS)
+    window = whole_number("window", window, _LEAST_WINDOW)
+    series = forecastable_series(fitted, origins[-1].known)
+    outlooks = fit_windows(fitted, origins, weeks, window, options)
+    if isinstance(model, LearnedForecast):
+        progress = options.get("progress") or (lambda stage, share: None)
+        outlooks = learned_outlooks(model, origins, outlooks, series, options.get("seed", 0), progress)
+    return series, outlooks
+
+
+def quantile_table(
+    origin: Origin, series: str, quantiles: Float[np.ndarray, "regions weeks quantiles"]
+) -> pd.DataFrame:
+    """A row for each quantile that is known."""
+    region, week, level = np.nonzero(np.isfinite(quantiles))
+    columns = {
+        "region": np.array(origin.known.regions, object)[region],
+        "origin": pd.Timestamp(origin.date),
+        "weeks_ahead": week + 1,
+        "quantile": QUANTILES[level],
+        "value": quantiles[region, week, level],
+        "series": series,
+        "date": pd.to_datetime(origin.end + WEEK * (week + 1)),
+    }
+    return pd.DataFrame(columns)

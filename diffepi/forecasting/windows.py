@@ -1,0 +1,80 @@
+"""Forecasts from a model that is fitted to the last weeks before each origin."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from diffepi.data.panel import Panel
+from diffepi.errors import InputError
+from diffepi.fitting import fit
+from diffepi.forecasting.from_fit import simulate_ahead
+from diffepi.forecasting.origins import DAY, Origin, Outlook
+from diffepi.forecasting.scores import QUANTILES
+from diffepi.inference.selection import OK
+from diffepi.models.model import Model
+from diffepi.models.observation.defaults import ready_to_fit, series_of
+from diffepi.models.observation.losses import NegativeBinomial
+from diffepi.models.observation.series import Incidence
+from diffepi.models.region import Region
+from diffepi.models.trajectory import OWN_CASES
+from diffepi.parameters.names import columns_read
+from diffepi.parameters.vector import Layout
+from diffepi.results.fit import solution_of
+from diffepi.results.intervals import quantiles
+
+WINDOW = 56
+STALE_DAYS = 14
+STALE = f"no report in the last {STALE_DAYS} days"
+
+
+def forecastable_series(model: Model, panel: Panel) -> dict[str, bool]:
+    """The series that can be forecast, and whether each counts events, as opposed to people on the day."""
+    series = series_of(*ready_to_fit(model, NegativeBinomial(), panel.series))
+    # A survey's positives depend on how many will be tested, which no forecast knows.
+    kept = [name for name in panel.series if name in series and not series[name].tested_column]
+    if not kept:
+        raise InputError(
+            "Weekly forecasts are of events and head counts, and these data hold only surveys. Add a series."
+        )
+    return {name: isinstance(series[name], Incidence) for name in kept}
+
+
+def fit_windows(
+    model: Model, origins: Sequence[Origin], weeks: int, window: int, options: dict[str, Any]
+) -> list[Outlook]:
+    """Each origin's forecasts, from the `window` days up to it. `options` go to `fit`."""
+    # Whatever a model settles from its data, or shares between regions, would carry later origins into earlier ones.
+    if model.covariates or Layout.of(model).is_joint:
+        return [_fit_together(model, [origin], weeks, window, options)[0] for origin in origins]
+    if origins[0].known.series == (OWN_CASES,) and not (model.observed_series or columns_read(model)):
+        model = model.prepared(Region.outline(window))
+    return _fit_together(model, origins, weeks, window, options)
+
+
+def _fit_together(
+    model: Model, origins: Sequence[Origin], weeks: int, window: int, options: dict[str, Any]
+) -> list[Outlook]:
+    """One fit, with a row for each origin and region."""
+    cuts = [origin.completed().between(origin.end - (window - 1) * DAY) for origin in origins]
+    counts = [len(cut.regions) for cut in cuts]
+    stacked = Panel.concat(cut.rename([f"{n}/{name}" for name in range(counts[n])]) for n, cut in enumerate(cuts))
+    result = solution_of(fit(model, stacked, **options))
+    seen = result.observations
+    origin_day = (np.repeat([origin.end for origin in origins], counts) - seen.day_zero).astype(int)
+    status = np.array(result.status, dtype=object)
+    stale = origin_day - seen.regions.last_day > STALE_DAYS
+    status[stale & (status == OK)] = STALE
+
+    predicted = {name: np.full((len(status), weeks, len(QUANTILES)), np.nan) for name in seen.series}
+    after = np.where(stale, seen.regions.last_day, origin_day).astype(int)
+    for index, name, _, by_week in simulate_ahead(result, after, 7 * weeks):
+        if progress := options.get("progress"):
+            progress("forecasting", (index[-1] + 1) / len(status))
+        predicted[name][index] = np.moveaxis(quantiles(by_week, QUANTILES), 0, -1)
+    for values in predicted.values():
+        values[status != OK] = np.nan
+    rows_by_origin = np.split(np.arange(len(status)), np.cumsum(counts)[:-1])
+    return [
+        Outlook({name: values[rows] for name, values in predicted.items()}, status[rows]) for rows in rows_by_origin
+    ]
