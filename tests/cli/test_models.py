@@ -107,7 +107,7 @@ def test_bad_input_is_one_line_and_status_2(run, name, setting, message):
 
 def test_models_lists_every_name(run):
     status, out, _ = run("models")
-    assert status == 0 and [line.split()[0] for line in out.splitlines()] == list(SUMMARIES)
+    assert status == 0 and [line.split()[0] for line in out.splitlines()] == [*SUMMARIES, "learned-forecast"]
 
 
 @pytest.mark.parametrize("name", SUMMARIES)

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scoringrules
 
 import diffepi as de
-from diffepi.forecasting.scores import QUANTILES, flat_forecast, weighted_interval_score
+from diffepi.forecasting.scores import QUANTILES, flat_forecast, score_columns, weighted_interval_score
 
 ORIGINS = ("2020-04-25", "2020-05-09")
 
@@ -17,6 +18,23 @@ def test_the_score_is_the_weighted_sum_of_interval_scores(seed):
     assert weighted_interval_score(forecast, y) == pytest.approx(
         (abs(y - forecast[11]) / 2 + alpha / 2 @ intervals) / 11.5
     )
+
+
+def test_both_scores_agree_with_scoringrules():
+    random = np.random.default_rng(0)
+    forecast = np.sort(random.lognormal(3, 1, (200, 23)))
+    observed = random.poisson(random.lognormal(3, 1.5, 200)).astype(float)
+    ours = score_columns(forecast, observed)
+    for name, scale in (("wis", np.asarray), ("log_wis", np.log1p)):
+        theirs = scoringrules.crps_quantile(scale(observed), scale(forecast), QUANTILES, backend="numpy")
+        np.testing.assert_allclose(ours[name], theirs, rtol=1e-12)
+
+
+def test_calibration_counts_how_often_the_truth_fell_below_each_quantile():
+    keys = {"series": "cases", "origin": pd.Timestamp("2020-01-04"), "weeks_ahead": 1}
+    scores = pd.DataFrame({"region": list("abcde"), "observed": [1, 2, 3, 9, np.nan], **keys})
+    forecasts = scores.drop(columns="observed").merge(pd.DataFrame({"quantile": [0.1, 0.9], "value": [2, 5]}), "cross")
+    assert de.Backtest(forecasts, scores, None).calibration()["below"].tolist() == [1.5 / 4, 3 / 4]
 
 
 def test_the_baseline_is_flat_and_widens_like_a_random_walk():
@@ -41,7 +59,7 @@ def result(totals):
 
 
 def test_a_trend_beats_the_baseline(result, totals):
-    assert list(result.forecasts) == ["region", "origin", "weeks_ahead", "quantile", "value", "series"]
+    assert list(result.forecasts) == ["region", "origin", "weeks_ahead", "quantile", "value", "series", "date"]
     assert len(result.forecasts) == 3 * 3 * 2 * 23
     assert (result.summary.query("region == 'rising'")["relative_wis"] < 0.7).all()
     rising = totals.query("region == 'rising'").set_index("date")["cumulative_cases"]
@@ -49,6 +67,12 @@ def test_a_trend_beats_the_baseline(result, totals):
     assert first["observed"] == rising["2020-05-02"] - rising["2020-04-25"]
     assert first["median"] == pytest.approx(first["observed"], rel=0.15)
     assert (result.scores.query("region == 'silent'")["status"] == "no new cases in the window").all()
+
+
+def test_with_too_little_to_learn_from_the_renewal_model_forecasts_and_that_is_said(result, totals):
+    renewal = de.backtest(de.read_cases(totals), *ORIGINS, weeks=2, model=de.named_model("renewal-forecast"))
+    pd.testing.assert_frame_equal(renewal.scores, result.scores)
+    assert "At 3 of 3 origins" in result.forecasts.attrs["notes"][0] and not renewal.forecasts.attrs["notes"]
 
 
 def test_nothing_after_an_origin_reaches_its_forecast(result, totals):
