@@ -1,6 +1,5 @@
 """Weekly forecasts of COVID-19 in Europe and elsewhere, from March 2021 to March 2022, against a flat baseline."""
 
-import time
 from pathlib import Path
 
 import pandas as pd
@@ -32,9 +31,8 @@ def main(out: Path) -> None:
     for name, model in models.items():
         for place, countries in (("europe", EUROPE), ("elsewhere", ELSEWHERE)):
             panel = de.read_cases(de.public_file("jhu_cases.csv"), only=countries.split(","))
-            started = time.perf_counter()
             result = de.backtest(panel, "2021-03-06", "2022-03-05", weeks=2, model=model)
-            tables[place, name] = overall(result).assign(seconds=time.perf_counter() - started)
+            tables[place, name] = overall(result)
             result.scores.to_csv(out / f"scores-{place}-{name}.csv", index=False)
             by_country = result.summary.pivot(index="region", columns="weeks_ahead", values="relative_wis")
             save_table(by_country, out / f"countries-{place}-{name}.csv", "Score over the baseline's")

@@ -12,7 +12,7 @@ YEAR = 365.25
 _TYPICAL_PEAK = 300.0
 """The count that a rate or a percentage is scaled to, so that adding 1 before a logarithm matters as little."""
 _FLOOR_REMOVED = 0.9
-_STEEPENING = (1.0, 1.4)
+_STEEPENING = (1.0, 1.9)
 _LONGEST_GAP = 13
 
 
