@@ -22,6 +22,7 @@ from .data.public import public_file as public_file
 from .data.readers.cases import read_cases as read_cases
 from .data.readers.vintages import read_vintages as read_vintages
 from .errors import InputError as InputError
+from .figures.plot import plot as plot
 from .fitting import fit as fit
 from .forecasting.backtest import Backtest as Backtest
 from .forecasting.backtest import backtest as backtest

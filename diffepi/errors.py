@@ -12,7 +12,15 @@ _MOST_LISTED = 20
 
 
 class InputError(ValueError):
-    """Something the user gave cannot be used. The message names the place and the remedy."""
+    """Something the user gave cannot be used. The message names the place and the remedy.
+
+    Example:
+        >>> try:
+        ...     de.named_model("sier")
+        ... except de.InputError as error:
+        ...     print(error)
+        There is no model 'sier'. Did you mean 'sir'?
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -20,7 +20,7 @@ from diffepi.inference.engine import Engine, Precision
 from diffepi.inference.first_order import Optimiser
 from diffepi.inference.joint_nuts import joint_nuts_draws
 from diffepi.inference.laplace import DRAWS, pooling_draws
-from diffepi.inference.multistart import Progress, Search, default_starts
+from diffepi.inference.multistart import Search, default_starts
 from diffepi.inference.nuts import CHAINS, nuts_draws
 from diffepi.inference.overdrafts import overdrawn
 from diffepi.inference.posterior import Pooling, Posterior
@@ -36,6 +36,7 @@ from diffepi.models.observation.losses import Loss
 from diffepi.models.transmission.responses import input_switches
 from diffepi.parameters.names import free_slots
 from diffepi.parameters.parts import Part, modules_of, put, take
+from diffepi.progress import Progress, in_notebook
 from diffepi.results.fit import Fit
 from diffepi.results.solution import Solution
 
@@ -58,7 +59,7 @@ def fit(
     device: str | Sequence[Any] | None = None,
     precision: Precision = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
-    progress: Progress = lambda stage, share: None,
+    progress: Progress = in_notebook,
     solver: Any = None,
     stepsize_controller: Any = None,
     adjoint: Any = None,
@@ -71,22 +72,31 @@ def fit(
         panel: The data, from `read_cases` or `Panel.from_daily`.
         loss: A `Loss` or its name; by default the model's own, or "heavy-tailed-weekly" for a random walk through
             one series of over 192 days. It serves every series that was given none.
-        intervals: "laplace", "bootstrap" or "nuts".
-        draws: How many NUTS keeps, from four chains that are thinned by three.
+        intervals: "laplace", the default, "bootstrap" or "nuts".
+        draws: How many NUTS keeps, from four chains that are thinned by three; by default 512.
         seed: The same seed gives the same result.
         starts: For each region; by default 4 to 64, by how little the priors say.
         optimizer: An optax optimiser; by default Adam. It explores from each start, in units of the priors' widths,
             and trains networks. Levenberg-Marquardt then finishes.
-        optimizer_steps: How many steps it takes from each start.
+        optimizer_steps: How many steps it takes from each start; by default 8.
         device: "cpu", "gpu" or a list of JAX devices; by default all of them, on all hosts.
-        precision: "float64" or "float32".
+        precision: "float64", the default, or "float32".
         checkpoint: A folder for finished chunks of regions, from which the same call resumes.
-        progress: Called with the name of a stage and the share of it that is done.
+        progress: Called with the name of a stage and the share of it that is done. By default, a notebook shows a bar.
         solver: A diffrax solver or its name, as for `simulate`. By default it is the classical Runge-Kutta method, and
             an implicit one in the regions where that fails.
         stepsize_controller: As for `simulate`. A `PIDController` is tightened to confirm each answer.
         adjoint: For the reverse-mode gradients of `log_density` and joint NUTS. The search differentiates forwards.
         refits: How often to fit a shared curve again to resampled regions. They widen the bands of `response()`.
+
+    Returns:
+        The result. Print it for the main estimates and their warnings.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> fit.status
+        ('ok', 'ok', 'ok')
     """
     require_model(model)
     engine = Engine.of(device, precision, integrator_for(model, solver, stepsize_controller, adjoint))

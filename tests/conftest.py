@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,11 +10,19 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.special import expit
 
+if os.environ.get("DIFFEPI_CHECK_SHAPES"):
+    import jaxtyping
+
+    sys.path.insert(0, str(Path(__file__).parent))
+    jaxtyping.install_import_hook("diffepi", "shape_checks.check")
+
 import diffepi as de
+from diffepi.data.public import data_folder, public_files
 
 gc.set_threshold(100_000)  # as the command does, since tracing is much faster so
 
 # Set before JAX is imported, and inherited by the commands that tests start. The cache stays out of the user's.
+os.environ["MPLBACKEND"] = "agg"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -23,12 +32,22 @@ de.cache_programs()
 
 
 @pytest.fixture(scope="session")
-def shared():
-    """The folder that holds data/raw, reference and papers."""
-    raw = os.environ.get("DIFFEPI_DATA")
-    if not raw or not (Path(raw).resolve().parents[1] / "reference").is_dir():
-        pytest.skip("needs DIFFEPI_DATA, with the reference values beside it")
-    return Path(raw).resolve().parents[1]
+def raw():
+    """The folder of public files."""
+    if missing := [source.file for source in public_files() if not (data_folder() / source.file).is_file()]:
+        pytest.skip(f"needs the public data, such as {missing[0]}: run `diffepi data fetch`")
+    return data_folder()
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Reads a table of values from other software, or from a paper."""
+
+    def reference(name, **options):
+        folders = (Path(__file__).parent / "reference", Path(__file__).parents[1] / "experiments/published")
+        return pd.read_csv(next(path for folder in folders if (path := folder / f"{name}.csv").exists()), **options)
+
+    return reference
 
 
 @pytest.fixture(scope="session")

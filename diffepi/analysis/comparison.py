@@ -19,6 +19,20 @@ def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
 
     Every free parameter counts as one, and a shared one once. Priors make that an overcount, so
     `effective_parameters` gives the number that the data really moved.
+
+    Args:
+        fits: Two or more fits of the same data, by name.
+        by_region: Whether to give a row for each region too; by default the totals.
+
+    Returns:
+        `fit, model, log_likelihood, parameters, effective_parameters, aic, bic, delta_aic, delta_bic` and more.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> flat = de.fit(de.SIR(de.Constant()), panel)
+        >>> de.compare({"ramp": fit, "flat": flat})["fit"].tolist()
+        ['ramp', 'flat']
     """
     if not isinstance(fits, Mapping):
         raise InputError("Give the fits by name, as in compare({'ramp': first, 'step': second}).")

@@ -26,6 +26,14 @@ def read_strata(contacts: Source, sizes: Source | None = None, *, column: str | 
         sizes: A table whose first column names the groups. By default they are equal. Where all are ages, such as 0, 5,
             10 or "0-9" and "80+", finer bands are added up.
         column: The column of `sizes` to use, if it has several.
+
+    Returns:
+        The groups, for a model's `strata`.
+
+    Example:
+        >>> contacts = pd.DataFrame({"group": ["young", "old"], "young": [8, 2], "old": [2, 4]})
+        >>> de.read_strata(contacts).names
+        ('young', 'old')
     """
     table = load_table(contacts, Choices(), "contacts")
     names = _first_column(table)

@@ -29,11 +29,22 @@ CovariateSource = str | os.PathLike[str] | pd.DataFrame
 
 
 class Counterfactual(NamedTuple):
-    summary: pd.DataFrame
-    """A row for each region. `cases_averted` is the scenario's cases less the fitted ones, and so for all events.
+    """What `counterfactual` returns.
 
-    Where the fit supports no counterfactual, the scenario is NaN and `status` says why.
+    Attributes:
+        summary: A row for each region. `cases_averted` is the scenario's cases less the fitted ones, and so for all
+            events. Where the fit supports no counterfactual, the scenario is NaN and `status` says why.
+        daily: A row for each region, day and series: `fitted` and `scenario`, with 95% intervals.
+        assumptions: Sentences on what the scenario takes for granted.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> de.counterfactual(fit).assumptions[0]
+        'No lockdown: transmission stays at its level before the lockdown.'
     """
+
+    summary: pd.DataFrame
     daily: pd.DataFrame
     assumptions: list[str]
 
@@ -48,12 +59,26 @@ def counterfactual(
     covariates: CovariateSource | None = None,
     intervention: str | None = None,
 ) -> Counterfactual:
-    """Rerun a fit's window under a scenario; by default, no lockdown.
+    """Run a fit's days again under a scenario. The options combine.
 
-    `shift` moves the lockdown by days, negative for earlier. From the date `lift`, transmission is back at its level
-    before the lockdown. `values` replaces parameters, and `covariates` is a file or table with another path.
+    Args:
+        fit: From `fit` or `load_fit`.
+        no_lockdown: Transmission stays at its level before the lockdown. This is the scenario if no other is given.
+        shift: Days by which to move the lockdown, negative for earlier; by default 0.
+        lift: The date from which transmission is back at its earlier level; by default never.
+        values: By name, other values of parameters, for every region.
+        covariates: A file or table with another path of mobility or the like.
+        intervention: Under `Interventions`, the one measure to drop, move or lift; by default all.
 
-    Under `Interventions`, every measure is dropped, moved or lifted, or only the one that `intervention` names.
+    Returns:
+        The totals, the daily curves and the assumptions.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> earlier = de.counterfactual(fit, shift=-7).summary
+        >>> bool((earlier["scenario_cases"] < earlier["fitted_cases"]).all())
+        True
     """
     solution = usable_solution(fit)
     return _run(solution, *_scenario(solution, no_lockdown, shift, lift, dict(values or {}), covariates, intervention))

@@ -32,10 +32,24 @@ class Matched(NamedTuple):
 
 
 def expected_reports(model: Model, panel: Panel, *, steps_per_day: int = 4, **by_region: Any) -> Matched:
-    """Run the model in every region, with its population, lockdown and covariates, and add up each report's days.
+    """Run a model in every region of a panel, and add up each report's days.
 
-    Further arguments name parameters, with a value for each region. `jax.jit` and `grad` work through them and
-    through the model, as for `simulate`; the panel must be a plain one.
+    `jax.jit` and `grad` work through the model and the parameters, as for `simulate`.
+
+    Args:
+        model: Its free parameters take their `value`.
+        panel: It gives each region's population, lockdown, covariates and reports. It cannot be traced.
+        steps_per_day: The solver's; by default 4.
+        **by_region: Parameters by name, with a value for each region.
+
+    Returns:
+        The arrays `observed` and `expected`, with an entry for each usable report, and each one's row in the panel.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> reports = de.expected_reports(de.SIR(), panel, initial_infectious=np.array([10.0, 20.0, 30.0]))
+        >>> reports.expected.shape == reports.observed.shape
+        True
     """
     require_model(model)
     require_panel(panel)

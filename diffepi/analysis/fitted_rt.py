@@ -1,7 +1,5 @@
 """R by day from fits of a renewal model, each region under the likelihood that its reports call for."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -12,12 +10,11 @@ from diffepi.fitting import fit
 from diffepi.inference.doubts import Kind, has_kind
 from diffepi.inference.preparation import is_long
 from diffepi.models.model import Model
+from diffepi.progress import Progress
 from diffepi.results.fit import Fit, doubts_of, solution_of
 
 
-def fitted_rt(
-    model: Model, panel: Panel, progress: Callable[[str, float], None]
-) -> tuple[pd.DataFrame, list[str], dict[str, str]]:
+def fitted_rt(model: Model, panel: Panel, progress: Progress) -> tuple[pd.DataFrame, list[str], dict[str, str]]:
     """The table, sentences on what to doubt in it, and why any region is not in it."""
     fits = _fit_by_habits(model, panel, progress)
     tables = [result.reproduction() if panel.series == ("cases",) else _effective(result.latent()) for result in fits]
@@ -35,7 +32,7 @@ def fitted_rt(
     return table, _doubts(fits), failures
 
 
-def _fit_by_habits(model: Model, panel: Panel, progress: Callable[[str, float], None]) -> list[Fit]:
+def _fit_by_habits(model: Model, panel: Panel, progress: Progress) -> list[Fit]:
     """Long series apart from short ones, whose usual loss differs; then those with outliers again, with heavy tails."""
 
     regions = np.array(panel.regions)

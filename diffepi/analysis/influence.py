@@ -7,13 +7,13 @@ import pandas as pd
 
 from diffepi import fitting
 from diffepi.errors import InputError
-from diffepi.inference.multistart import Progress
+from diffepi.progress import Progress, in_notebook
 from diffepi.results.effects import ALL_REGIONS
 from diffepi.results.fit import Fit, usable_solution
 
 
 def leave_one_out(
-    fit: Fit, only: str | Iterable[str] = (), *, progress: Progress = lambda stage, share: None, **options: Any
+    fit: Fit, only: str | Iterable[str] = (), *, progress: Progress = in_notebook, **options: Any
 ) -> pd.DataFrame:
     """Fit again without each region in turn, and give the effects that the others then have in common.
 
@@ -21,10 +21,16 @@ def leave_one_out(
         fit: Of a model with `Interventions` whose effects are shared or pooled.
         only: The regions to leave out; by default each.
         progress: As for `fit`.
-        options: Further arguments of `fit`. The intervals are by the same method as before, unless this says otherwise.
+        **options: As for `fit`. By default, the loss, seed and intervals are those of this fit.
 
     Returns:
         The rows of `fit.effects()` for the region "all", with the column `left_out`. It is empty for the fit itself.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(de.Interventions("lockdown")), panel)
+        >>> de.leave_one_out(fit, only="Simulated 1")["left_out"].tolist()
+        ['', 'Simulated 1']
     """
     solution = usable_solution(fit)
     regions = [solution.panel.regions[row] for row in solution.fitted_rows]

@@ -17,11 +17,28 @@ _COLUMNS = ["region", "lag", "p_value", "bic", "slope", "intercept", "correlatio
 
 
 def scan_lags(panel: Panel, covariate: str = "mobility", *, max_lag: int = 25, window: int = 7) -> pd.DataFrame:
-    """Regress the growth of cases on the covariate 0 to `max_lag` days earlier: a row for each region and lag.
+    """Find by how many days the growth of cases trails a covariate.
 
-    Growth is the daily change in the logarithm of cases, from the day of the tenth case. Both series are first
-    averaged over a centred `window`. A region's lags all use the same days, and `best` marks its smallest p-value.
-    `attrs["notes"]` says what to bear in mind, and `attrs["failures"]` why a region has no rows.
+    Growth is the daily change in the logarithm of cases, from the day of the tenth case. It is regressed on the
+    covariate at each lag. A region's lags all use the same days.
+
+    Args:
+        panel: Cases, and the covariate.
+        covariate: Its name; by default "mobility".
+        max_lag: The longest lag, in days; by default 25.
+        window: Both series are first averaged over this odd number of days; by default 7.
+
+    Returns:
+        A row for each region and lag, in which `best` marks the smallest p-value. `attrs["notes"]` says what to bear in
+        mind, and `attrs["failures"]` why a region has no rows.
+
+    Example:
+        >>> mobility = np.sin(np.arange(120) / 9)
+        >>> cases = 1000 * np.exp(np.cumsum(0.1 * np.roll(mobility, 8)))
+        >>> dates = pd.date_range("2020-03-01", periods=120)
+        >>> panel = de.Panel.from_daily(["A"], dates, cases, covariates={"x": mobility})
+        >>> de.scan_lags(panel, "x").query("best")["lag"].item()
+        8
     """
     panel = one_series(panel)
     whole_number("max_lag", max_lag, 1)

@@ -26,7 +26,18 @@ def log_density(model: Model, panel: Panel, *, loss: Loss | str | None = None, s
         model: As for `fit`.
         panel: The data. Every region must be usable.
         loss: As for `fit`.
-        steps_per_day: The solver's. `Fit.log_density()` has those that a fit confirmed, and starts from its mode.
+        steps_per_day: The solver's; by default 4. `Fit.log_density()` has those that a fit confirmed.
+
+    Returns:
+        A function of a position, which is a dictionary of unconstrained arrays. Its `initial` is one to start from, and
+        its `values(position)` gives the parameters in their own units.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> density = de.log_density(de.SIR(), panel)
+        >>> with jax.enable_x64(True):
+        ...     bool(jnp.isfinite(jax.jit(density)(density.initial)))
+        True
     """
     posterior = _usable_posterior(model, panel, loss)[0].finer(whole_number("steps_per_day", steps_per_day, 1))
     start = posterior.prior.start
@@ -43,12 +54,17 @@ def prior_predictive(
     Args:
         model: As for `fit`.
         panel: It gives the days, populations and dates. Its counts are not used.
-        draws: How many epidemics to simulate in each region.
+        draws: How many epidemics to simulate in each region; by default 200.
         loss: As for `fit`. A sum of squares has no noise until it is fitted, so it is refused.
         seed: The same seed gives the same result.
 
     Returns:
         The columns region, date, series, draw, expected and value. A draw that the solver lost is NaN.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> de.prior_predictive(de.SIR(), panel, draws=20)["draw"].nunique()
+        20
     """
     posterior, seen = _usable_posterior(model, panel, loss)
     if any(part.loss.implicit_parameters for part in seen.series.values()):

@@ -24,11 +24,27 @@ _SLACK = 0.1
 def profile(
     fit: Fit, name: str = "r_before", *, points: int = 15, priors: bool = True, only: str | Iterable[str] = ()
 ) -> pd.DataFrame:
-    """Refit every region, or `only` some, with a parameter or a reproduction number held at each of `points` values.
+    """The profile likelihood: the best fit with one quantity held at each of several values.
 
-    `deviance` is twice the rise in the objective from its least; values under 3.84 form a 95% interval. With
-    `priors=False` the objective is the likelihood alone, within the bounds. Shared parameters stay at their estimates,
-    and the deviance of a shared one is summed over all regions.
+    Shared parameters stay at their estimates, and the deviance of a shared one is summed over all regions.
+
+    Args:
+        fit: From `fit` or `load_fit`.
+        name: A free parameter, or a reproduction number such as "r_after"; by default "r_before".
+        points: How many values to try; by default 15.
+        priors: By default True. Without them, the objective is the likelihood alone, within the bounds.
+        only: The regions to profile; by default all.
+
+    Returns:
+        `region, quantity, value, loss, deviance`. The deviance is twice the rise in the objective from its least, and
+        values under 3.84 form a 95% interval.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> table = de.profile(fit, "beta_ratio", points=5, only="Simulated 1")
+        >>> (table["deviance"] < 3.84).tolist()[::2]
+        [False, True, False]
     """
     solution = usable_solution(fit)
     points = whole_number("points", points, 3)

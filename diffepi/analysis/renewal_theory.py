@@ -15,7 +15,20 @@ DailyCounts = Float[np.ndarray, " days"]
 
 
 def renewal_reproduction(observed: ArrayLike, infectiousness: ArrayLike, shift: int = 0) -> DailyCounts:
-    """R(i) = N(i) / (A·N)(i), where each infection is observed `shift` days later. NaN where it is undefined."""
+    """R(i) = N(i) / (A·N)(i), from the infections N of each day.
+
+    Args:
+        observed: A count for each day.
+        infectiousness: Weights for 0, 1, 2, ... days after infection, or a lower triangular matrix A.
+        shift: Days from an infection until it is observed; by default 0.
+
+    Returns:
+        R for each day of infection. NaN where it is undefined.
+
+    Example:
+        >>> float(de.renewal_reproduction([1, 2, 4, 8], [0, 1])[-1])
+        2.0
+    """
     whole_number("shift", shift, 0)
     observed, shares = _checked(observed, infectiousness)
     infections = earlier(observed, -shift)
@@ -26,7 +39,19 @@ def renewal_reproduction(observed: ArrayLike, infectiousness: ArrayLike, shift: 
 
 
 def mean_generation_time(infections: ArrayLike, infectiousness: ArrayLike) -> DailyCounts:
-    """T(i): how many days ago, on average, the sources of day i's infections were infected themselves."""
+    """T(i): how many days ago, on average, the sources of day i's infections were infected themselves.
+
+    Args:
+        infections: A count for each day.
+        infectiousness: Weights for 0, 1, 2, ... days after infection, or a lower triangular matrix A.
+
+    Returns:
+        Days, for each day. NaN where there are no sources.
+
+    Example:
+        >>> float(de.mean_generation_time(np.ones(10), [0, 0.5, 0.5])[-1])
+        1.5
+    """
     infections, shares = _checked(infections, infectiousness)
     days = np.arange(len(shares))
     ages = days if shares.ndim == 1 else days[:, None] - days[None, :]
@@ -34,7 +59,19 @@ def mean_generation_time(infections: ArrayLike, infectiousness: ArrayLike) -> Da
 
 
 def half_time(r: ArrayLike, generation_time: ArrayLike) -> Float[np.ndarray, "..."]:
-    """Days until infections halve: −T·ln 2 / ln R. Above R = 1 it is minus the doubling time; at 1, infinite."""
+    """Days until infections halve: −T·ln 2 / ln R.
+
+    Args:
+        r: The reproduction number R.
+        generation_time: T, in days.
+
+    Returns:
+        Days. Above R = 1 it is minus the doubling time, and at 1 it is infinite.
+
+    Example:
+        >>> float(de.half_time(0.5, 5.0))
+        5.0
+    """
     r = np.asarray(r, float)
     generation_time = np.asarray(generation_time, float)
     if (r < 0).any() or (generation_time <= 0).any():
@@ -44,7 +81,20 @@ def half_time(r: ArrayLike, generation_time: ArrayLike) -> Float[np.ndarray, "..
 
 
 def renewal_final_size(r: float, imported: ArrayLike, import_r: float | None = None) -> float:
-    """All infections, the `imported` ones included, at a constant R below 1. `import_r` is `r` unless given."""
+    """How many are infected in all, at a constant R below 1.
+
+    Args:
+        r: The reproduction number of local infections.
+        imported: The imported infections: a total, or a count for each day.
+        import_r: Their reproduction number; by default `r`.
+
+    Returns:
+        The number of infections, the imported ones included.
+
+    Example:
+        >>> de.renewal_final_size(0.5, imported=100)
+        200.0
+    """
     import_r = r if import_r is None else import_r
     imported = np.asarray(imported, float)
     if not 0 <= r < 1:

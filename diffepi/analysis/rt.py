@@ -22,6 +22,7 @@ from diffepi.analysis.daily import (
 from diffepi.analysis.generation import DEFAULT_NOTE, default_weights, gamma_from_moments, given_weights
 from diffepi.data.panel import Panel, one_series, require_panel
 from diffepi.errors import InputError, suggest, whole_number
+from diffepi.progress import Progress, in_notebook
 
 Method = Literal["w9", "cori", "renewal"]
 
@@ -39,19 +40,30 @@ def estimate_rt(
     imports: str | None = None,
     prior: tuple[float, float] | None = None,
     delay: tuple[float, float] | None = None,
-    progress: Callable[[str, float], None] = lambda stage, share: None,
+    progress: Progress = in_notebook,
 ) -> pd.DataFrame:
-    """A row for each region and day: `r`, with `lower` and `upper` unless the method is "w9". NaN where undefined.
+    """Estimate R day by day. An option that the method does not use is an error.
 
-    - `window` (w9, cori): 7 days.
-    - `lead` (w9): 9 days.
-    - `generation` (cori, renewal): weights from day 0; gamma with mean 5 and sd 2.5.
-    - `imports` (cori, renewal): a covariate of imported cases a day, which are not among the panel's cases.
-    - `prior` (cori): mean and sd of the gamma prior on R; (5, 5).
-    - `delay` (renewal): mean and sd of the gamma delay from infection to report; that of `Renewal`.
-    - `progress`: as for `fit`. Only renewal takes long enough to call it.
+    Args:
+        panel: The cases.
+        method: "w9", the default, for Kotani et al.'s index; "cori" for what EpiEstim gives; "renewal" for a fitted
+            model.
+        window: For w9 and cori, in days; by default 7.
+        lead: For w9, both the generation time and the delay to report; by default 9 days.
+        generation: For cori and renewal, weights from day 0; by default gamma, with mean 5 days and sd 2.5.
+        imports: For cori and renewal, a covariate of imported cases a day, which are not among the panel's cases.
+        prior: For cori, the mean and sd of the gamma prior on R; by default (5, 5).
+        delay: For renewal, the mean and sd of the gamma delay from infection to report; by default (9, 4) days.
+        progress: As for `fit`.
 
-    `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
+    Returns:
+        A row for each region and day: `r`, with `lower` and `upper` unless the method is "w9". NaN where undefined.
+        `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
+
+    Example:
+        >>> panel = de.Panel.from_daily(["A"], pd.date_range("2020-03-01", periods=60), 500)
+        >>> round(float(de.estimate_rt(panel, "cori")["r"].iloc[-1]), 2)
+        1.0
     """
     require_panel(panel)
     panel = panel if method == "renewal" else one_series(panel)
@@ -144,7 +156,7 @@ def _cori(
 
 def _renewal(
     panel: Panel,
-    progress: Callable[[str, float], None],
+    progress: Progress,
     generation: ArrayLike | None = None,
     imports: str | None = None,
     delay: tuple[float, float] | None = None,

@@ -24,6 +24,18 @@ def simulated_lockdowns(regions: int = 22, seed: int = 0) -> tuple[Panel, pd.Dat
 
     Parameters are drawn from the priors, and kept if the outbreak is as large as a real one that was worth a
     lockdown. Windows differ, and 3% of the days are missing.
+
+    Args:
+        regions: How many; by default 22.
+        seed: The same seed gives the same counts; by default 0.
+
+    Returns:
+        The panel, and a table of `region, r_before_true, r_after_true`.
+
+    Example:
+        >>> panel, truth = de.simulated_lockdowns(3)
+        >>> panel.regions
+        ('Simulated 1', 'Simulated 2', 'Simulated 3')
     """
     regions = whole_number("regions", regions, 1)
     seed = whole_number("seed", seed, 0)

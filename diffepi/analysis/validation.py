@@ -33,13 +33,28 @@ def cross_validate(
     series: str | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Score a model on data that did not train it. A row for each region; lower is better. `options` go to `fit`.
+    """Score a model on data that did not train it.
 
-    By "weeks", each region's last `weeks` are predicted from the days before and the real covariates. By "regions",
-    what regions share is learned without a fold, and only their own parameters are then fitted to its regions. Those
-    do see the reports that are scored, so this judges what is shared, and flatters a flexible model.
-    `score` is the negative log-likelihood a report, and `error` the mean of |log((observed + 1) / (expected + 1))|.
-    With `series`, such as "deaths", only that one is scored, though all are fitted.
+    Args:
+        model: As for `fit`.
+        panel: The data.
+        by: With "weeks", the default, each region's last weeks are predicted from the days before and the real
+            covariates. With "regions", what regions share is learned without a fold, and only their own parameters are
+            then fitted to its regions. Those see the reports that are scored, which flatters a flexible model.
+        folds: Of regions; by default 5.
+        weeks: How many to hold out; by default 2.
+        seed: The same seed gives the same result; by default 0.
+        series: The one to score, such as "deaths", though all are fitted; by default all.
+        **options: As for `fit`.
+
+    Returns:
+        A row for each region; lower is better. `score` is the negative log-likelihood a report, and `error` the mean of
+        |log((observed + 1) / (expected + 1))|.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> len(de.cross_validate(de.SIR(), panel, weeks=1))
+        3
     """
     require_model(model)
     require_panel(panel)

@@ -111,7 +111,7 @@ def _fit_and_write(
     import jax
 
     from diffepi.analysis.suited import fit_what_suits
-    from diffepi.cli.table import print_fit
+    from diffepi.display.fits import results_card
     from diffepi.fitting import fit
     from diffepi.inference import checkpoints
     from diffepi.report.results import result_files, write_result_files
@@ -129,6 +129,9 @@ def _fit_and_write(
     if jax.process_index() == 0:
         write_result_files(out, files)
         checkpoints.forget(out / _CHECKPOINTS)
-        print_fit(result, truth)
+        card = results_card(result, truth)
+        print(card._replace(heading="", warnings=()).text(), flush=True)
+        for warning in card.warnings:
+            say(f"warning: {warning}")
         say(f"Wrote {', '.join(files)} to {out}. Open {out / 'report.html'} in a browser.")
     exit_if_failed(zip(panel.regions, result.status, strict=True))

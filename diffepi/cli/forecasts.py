@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from diffepi.cli.choosing import LossName, Measures, Settings, Solver, Use, model_and_loss
-from diffepi.cli.options import Reading, option, print_csv, print_notes, printable, reads_cases, say
+from diffepi.cli.options import Reading, option, print_csv, print_notes, reads_cases, say
 from diffepi.cli.output import check_folder, exit_if_failed
 from diffepi.cli.running import Seed, keep_programs, progress_bar
 from diffepi.cli.saved import Extras, open_fit
+from diffepi.display.cards import printable
 from diffepi.errors import InputError
 
 if TYPE_CHECKING:

@@ -86,7 +86,8 @@ def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None
         print(f"{(inspect.getdoc(LearnedForecast) or '').partition('Args:')[0]}--set changes that model:\n")
         name = TREND_MODEL
     model = find_model(name, use)
-    print(f"{inspect.getdoc(model)}\n\n{inspect.getdoc(model.transmission)}\n")
+    for part in (model, model.transmission):
+        print((inspect.getdoc(part) or "").partition("\n\nExample:")[0], end="\n\n")
     if ":" not in name and name != "seirs":
         print("The defaults are for COVID-19 in early 2020. Rates are per day, and periods and delays are in days.\n")
     print(f"Loss: {model.default_loss}\n")

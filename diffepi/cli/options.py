@@ -3,7 +3,6 @@
 import functools
 import inspect
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from diffepi.data.readers.cells.choices import Counts, DatedBy, DateOrder, Decimal, Duplicates, Weeks
+from diffepi.display.cards import printable
 from diffepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,14 +19,6 @@ if TYPE_CHECKING:
 
     from diffepi.data.notes import Note
     from diffepi.data.panel import Panel
-
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
-_MOST_NOTES_OF_A_KIND = 3
-
-
-def printable(text: str) -> str:
-    """Text from a file must not steer the terminal."""
-    return _CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
 def say(message: str) -> None:
@@ -47,20 +39,10 @@ def print_csv(frame: "pd.DataFrame") -> None:
 
 
 def print_notes(notes: Iterable["Note"]) -> None:
-    """Print notes, with one line for all the regions that share a kind of note when they are many."""
-    from diffepi.data.notes import listing
+    from diffepi.data.notes import merged
 
-    kinds: dict[str, list[Note]] = {}
-    for note in notes:
-        kinds.setdefault(getattr(note, "kind", "") or note.text, []).append(note)
-    for kind, alike in kinds.items():
-        level = "warning" if alike[0].warning else "note"
-        if len(alike) > _MOST_NOTES_OF_A_KIND and alike[0].region:
-            regions = listing(note.region for note in alike)
-            say(f"{level}: {len(alike):,} regions ({regions}): {kind}. See one with --only REGION.")
-        else:
-            for note in alike:
-                say(f"{level}: {note.region}: {note.text}" if note.region else f"{level}: {note.text}")
+    for note in merged(notes, "See one with --only REGION."):
+        say(f"{'warning' if note.warning else 'note'}: {note.text}")
 
 
 def option(metavar: str | None, help: str, *names: str) -> Any:

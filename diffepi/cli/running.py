@@ -3,10 +3,11 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Annotated
 
 from diffepi.cli.options import option, say
+from diffepi.progress import Progress
 
 Seed = Annotated[int, option("N", "The same seed gives the same result.")]
 
@@ -25,7 +26,7 @@ def keep_programs() -> None:
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[str, float], None]]:
+def progress_bar() -> Iterator[Progress]:
     """A bar for each stage on a terminal, and a line for each tenth in a log."""
     if not sys.stderr.isatty():
         tenths: dict[str, int] = {}

@@ -68,10 +68,14 @@ def cache_programs(folder: str | os.PathLike[str] | None = None, *, megabytes: i
     Args:
         folder: Where to keep them. By default, the local folder that `JAX_COMPILATION_CACHE_DIR` names, or else
             one in the user's cache folder. It is safe to delete, and may be read-only.
-        megabytes: The most that they may take. Those unused for longest are removed first.
+        megabytes: The most that they may take, by default 500. Those unused for longest are removed first.
 
     Returns:
         The folder.
+
+    Example:
+        >>> de.cache_programs().is_absolute()
+        True
     """
     global current
     if folder is None:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+_MOST_NOTES_OF_A_KIND = 3
+
 
 class Note(NamedTuple):
     """Something understood or repaired. A `warning` is a repair that can change a fit."""
@@ -39,3 +41,18 @@ def counted(number: int, noun: str) -> str:
 def in_words(names: list[str]) -> str:
     """As in "a, b and c"."""
     return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def merged(notes: Iterable[Note], advice: str) -> list[Note]:
+    """Notes whose text names their region. Many of one kind become one, with this `advice` on how to see each."""
+    kinds: dict[str, list[Note]] = {}
+    for note in notes:
+        kinds.setdefault(getattr(note, "kind", "") or note.text, []).append(note)
+    found = []
+    for kind, alike in kinds.items():
+        if len(alike) > _MOST_NOTES_OF_A_KIND and alike[0].region:
+            texts = [f"{len(alike):,} regions ({listing(note.region for note in alike)}): {kind}. {advice}"]
+        else:
+            texts = [f"{note.region}: {note.text}" if note.region else note.text for note in alike]
+        found += [Note(text, warning=alike[0].warning) for text in texts]
+    return found

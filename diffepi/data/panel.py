@@ -31,12 +31,22 @@ class Panel:
 
     A panel keeps the numbers as published and derives its read-only arrays from them, so a cut panel knows
     nothing of the days cut off its end.
+
+    Attributes:
+        records: The numbers of each region, as published.
+        reading_notes: What the reader understood. `notes` adds what was repaired.
+        simulated: Whether every table of results should say that the counts are made up.
+        calendar: The first and last day, since 1970, if they were given and not derived from the data.
+
+    Example:
+        >>> panel = de.Panel.from_daily(["A", "B"], pd.date_range("2020-03-01", periods=3), [[1, 2, 4], [0, 1, 1]])
+        >>> panel.select("A").between(end="2020-03-02").cumulative_cases.tolist()
+        [[1.0, 3.0]]
     """
 
     records: tuple[Record, ...]
     reading_notes: tuple[Note, ...] = ()
     simulated: bool = False
-    # First and last day of a calendar that was given, and not derived from the data.
     calendar: tuple[int, int] | None = None
 
     def __post_init__(self) -> None:
@@ -49,13 +59,18 @@ class Panel:
         check_grid(len(self.records), first, first + length - 1, "The panel")
 
     def __repr__(self) -> str:
-        covariates = f"; covariates {', '.join(self._covariate_names)}" if self._covariate_names else ""
-        days = f"{self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
-        series = "" if self.series == (CASES,) else f"; series {', '.join(self.series)}"
-        return f"Panel({listing(self.regions, 3)}; {days}{series}{covariates})"
+        from diffepi.display.panels import panel_card
+
+        return panel_card(self).text()
+
+    def _repr_html_(self) -> str:
+        from diffepi.display.panels import panel_card
+
+        return panel_card(self).html()
 
     @cached_property
     def regions(self) -> tuple[str, ...]:
+        """Their names."""
         return tuple(record.name for record in self.records)
 
     @cached_property
@@ -64,7 +79,11 @@ class Panel:
         return tuple(dict.fromkeys(name for record in self.records for name in record.by_series))
 
     def of_series(self, name: str) -> "Panel":
-        """A panel on the same calendar in which the series `name` stands in place of the cases, and alone."""
+        """A panel on the same calendar in which one series stands in place of the cases, and alone.
+
+        Args:
+            name: One of `series`.
+        """
         if name not in self.series:
             raise InputError(f"The data have no series '{name}'. {suggest(name, self.series)}")
         if self.series == (CASES,):
@@ -104,6 +123,7 @@ class Panel:
 
     @cached_property
     def population(self) -> Float[np.ndarray, " regions"]:
+        """People in each region, NaN where unknown."""
         return _frozen([record.population for record in self.records], float)
 
     @cached_property
@@ -122,7 +142,11 @@ class Panel:
         return (*self.reading_notes, *(note for record in self.records for note in record.notes()))
 
     def select(self, regions: str | Iterable[str]) -> "Panel":
-        """These regions, in this order. Other names and codes for a region are understood."""
+        """A panel of some of the regions.
+
+        Args:
+            regions: One or several, in the order wanted. Other names and codes for a region are understood.
+        """
         wanted = [regions] if isinstance(regions, str) else list(regions)
         aliases = {i: [record.label] for i, record in enumerate(self.records) if record.label}
         records = tuple(self.records[i] for i in dict.fromkeys(find_regions(wanted, self.regions, aliases=aliases)))
@@ -133,9 +157,12 @@ class Panel:
     def between(
         self, start: DateLike | None = None, end: DateLike | None = None, *, covariates_too: bool = False
     ) -> "Panel":
-        """The cases from `start` to `end` inclusive, repaired afresh without those after `end`.
+        """A panel of some of the days, repaired afresh without those that follow.
 
-        Covariates after `end` stay, unless `covariates_too`.
+        Args:
+            start: The first day to keep; by default the first there is.
+            end: The last day to keep; by default the last there is.
+            covariates_too: Whether covariates after `end` go as well; by default they stay.
         """
         first = parse_day(start, "start")
         last = parse_day(end, "end")
@@ -150,7 +177,11 @@ class Panel:
         return replace(self, records=records, calendar=None)
 
     def rename(self, names: Sequence[str] | Mapping[str, str]) -> "Panel":
-        """New names, either one for each region in order or as {old: new}."""
+        """A panel whose regions have new names.
+
+        Args:
+            names: One for each region in order, or {old: new}.
+        """
         if isinstance(names, Mapping):
             found = find_regions(list(names), self.regions)
             new = {self.regions[i]: name for i, name in zip(found, names.values(), strict=True)}
@@ -164,7 +195,11 @@ class Panel:
 
     @staticmethod
     def concat(panels: Iterable["Panel"]) -> "Panel":
-        """The regions of several panels on one calendar. Their names must be distinct."""
+        """The regions of several panels on one calendar.
+
+        Args:
+            panels: Their regions must have distinct names.
+        """
         panels = list(panels)
         given = [day for panel in panels for day in panel.calendar or ()]
         return Panel(
@@ -194,6 +229,16 @@ class Panel:
         place = {"region": pd.Index(self.regions).take(region), "date": self.dates[day]}
         return pd.DataFrame(place | {name: x[region, day] for name, x in (columns | dict(self.covariates)).items()})
 
+    def plot(self, **options: Any) -> Any:
+        """Draw the reports with matplotlib, and return the axes.
+
+        Args:
+            **options: As for `diffepi.plot`: `regions`, `series`, `ax` and `log`.
+        """
+        from diffepi.figures.plot import plot
+
+        return plot(self, **options)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON values, from which `from_dict` rebuilds the same panel."""
         regions = [record.to_dict() for record in self.records]
@@ -207,6 +252,11 @@ class Panel:
 
     @staticmethod
     def from_dict(saved: Mapping[str, Any]) -> "Panel":
+        """The panel that `to_dict` described.
+
+        Args:
+            saved: What `to_dict` returned.
+        """
         try:
             if saved["format"] > _FORMAT:
                 raise InputError("These data were saved by a later release. Upgrade diffepi to open them.")

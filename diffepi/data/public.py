@@ -50,7 +50,18 @@ def data_folder() -> Path:
 
 
 def public_file(name: str) -> Path:
-    """The path of a public file such as "ecdc.csv", or of the folder "wuhan"."""
+    """Where a file from `diffepi data fetch` is.
+
+    Args:
+        name: A file such as "ecdc.csv", or a folder such as "wuhan".
+
+    Returns:
+        Its path. If it has not been fetched, an `InputError` says so.
+
+    Example:
+        >>> de.public_file("ecdc.csv").name
+        'ecdc.csv'
+    """
     missing = _missing(name)
     if missing:
         remedy = "Run `diffepi data fetch`"
@@ -161,7 +172,15 @@ def has_lockdown22() -> bool:
 
 
 def lockdown22() -> Panel:
-    """The first wave in 22 regions, with populations and lockdown dates, built from the public files."""
+    """The first wave in 22 regions, with populations and lockdown dates, built from the public files.
+
+    Returns:
+        The panel. It needs `diffepi data fetch lockdown22`.
+
+    Example:
+        >>> len(de.lockdown22().regions)
+        22
+    """
     ecdc, states, italy, china = map(public_file, _LOCKDOWN22_FILES)
     italian = read_cases(italy)
     frames = [

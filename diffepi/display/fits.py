@@ -1,4 +1,4 @@
-"""A fit in a few lines of the terminal."""
+"""A fit at a glance: its main results, what determines them, and its warnings."""
 
 import textwrap
 from collections import Counter
@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from diffepi.cli.options import printable, say
+from diffepi.data.notes import counted
 from diffepi.data.panel import shown_names
+from diffepi.display.cards import Card
 from diffepi.inference.doubts import Doubt, Kind, has_kind
 from diffepi.report.rendering import number, percentage, rounded_count, sentence
 from diffepi.results.effects import ALL_REGIONS
-from diffepi.results.fit import Fit, doubts_of
+from diffepi.results.fit import Fit, doubts_of, has_intervals
 
 Row = dict[Any, Any]
 CellsOf = Callable[[Row], list[str]]
@@ -21,9 +22,19 @@ CellsOf = Callable[[Row], list[str]]
 _DATES = 5
 _MOST_ROWS = 30
 _MOST_WARNINGS = 12
+_MOST_UNASKED = 100
+"""The intervals of more regions than this take too long for a glance."""
 
 
-def print_fit(result: Fit, truth: pd.DataFrame | None) -> None:
+def fit_card(result: Fit) -> Card:
+    """With the estimates of the parameters too."""
+    if len(result.status) > _MOST_UNASKED and not has_intervals(result):
+        return Card(_heading(result), sentences=["fit.summary() computes the intervals. They then show here."])
+    card = results_card(result)
+    return card._replace(tables=[*card.tables, _parameters(result)])
+
+
+def results_card(result: Fit, truth: pd.DataFrame | None = None) -> Card:
     summary = result.summary()
     doubts = doubts_of(result)
     rows = (summary.merge(truth, on="region") if truth is not None else summary).to_dict("records")
@@ -43,26 +54,45 @@ def print_fit(result: Fit, truth: pd.DataFrame | None) -> None:
     names = shown_names(result.panel)
     lines = [header]
     for row in rows[:_MOST_ROWS]:
-        name = textwrap.shorten(printable(names[row["region"]]), 40, placeholder="...")
+        name = textwrap.shorten(names[row["region"]], 40, placeholder="...")
         lines.append([name, *_cells(row, doubts[row["region"]], cells_of, totals)])
-    widths = [max(len(line[column]) for line in lines if len(line) == len(header)) for column in range(len(header))]
-    widths[0] = max(len(line[0]) for line in lines)
-    if result.panel.simulated:
-        print("These counts are simulated.")
-    if "r_latest" in summary:
-        print("R by date of infection, with every day in latent.csv. The latest R carries on the trend before it.")
-    for name, *cells in lines:
-        print("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+
+    said = ["These counts are simulated."] * result.panel.simulated
     if len(rows) > _MOST_ROWS:
-        print(f"... and {len(rows) - _MOST_ROWS:,} more regions in summary.csv")
-    print()
+        said.append(f"... and {counted(len(rows) - _MOST_ROWS, 'more region')} in the summary.")
+    if "r_latest" in summary:
+        said.append("R is by date of infection. The latest R carries on the trend before it.")
     effects = result.effects()
     common = effects.loc[effects["region"] == ALL_REGIONS, ["intervention", "reduction", "lower", "upper"]]
     for name, *shares in common.to_numpy():
-        print("{} cuts transmission by {} ({} to {}).".format(printable(name), *map(percentage, shares)))
-    for text in (*result.identifiability(), *map(sentence, result.notes)):
-        print(textwrap.fill(printable(text), 100, subsequent_indent="  "), flush=True)
-    _print_warnings({region: doubts[region] for region in summary.loc[summary["status"] == "ok", "region"]})
+        said.append("{} cuts transmission by {} ({} to {}).".format(name, *map(percentage, shares)))
+    said += [*result.identifiability(), *map(sentence, result.notes)]
+    fitted = summary.loc[summary["status"] == "ok", "region"]
+    return Card(_heading(result), [lines], said, _warnings({region: doubts[region] for region in fitted}))
+
+
+def _heading(result: Fit) -> str:
+    fitted = f"{result.status.count('ok'):,} of {counted(len(result.status), 'region')} fitted"
+    return f"Fit({type(result.model).__name__}; {fitted} to {', '.join(result.panel.series)})"
+
+
+def _parameters(result: Fit) -> list[list[str]]:
+    """The fitted ones that are single numbers, in the regions that the model describes."""
+    described = [region for region, found in doubts_of(result).items() if not has_kind(found, Kind.UNDESCRIBED)]
+    table = result.parameters()
+    table = table.loc[table["region"].isin(described) & (table["scope"] != "fixed")]
+    is_one = table["region"].nunique() == 1
+    rows = [["parameter", "estimate (95%)" if is_one else "median region (range)", "determined by", "prior"]]
+    for name, own in table.groupby("parameter", sort=False):
+        first = own.iloc[0]
+        if "[" in str(name):
+            continue
+        if is_one or first["scope"] == "shared":
+            text = "{} ({} to {})".format(*map(number, first[["value", "lower", "upper"]])) + ", shared" * (not is_one)
+        else:
+            text = "{} ({} to {})".format(*map(number, np.quantile(own["value"], [0.5, 0, 1])))
+        rows.append([str(name), text, str(own["determined_by"].mode()[0]), first["prior"]])
+    return rows
 
 
 def _before_and_after(known: bool) -> tuple[list[str], CellsOf]:
@@ -89,7 +119,7 @@ def _by_day(result: Fit) -> tuple[list[str], CellsOf]:
 
 def _cells(row: Row, doubts: list[Doubt], cells_of: CellsOf, totals: dict[str, Callable[[float], str]]) -> list[str]:
     if row["status"] != "ok":
-        return [printable(row["status"])]
+        return [row["status"]]
     if has_kind(doubts, Kind.UNDESCRIBED):
         return ["no estimates: the model does not describe these data"]
     return [*cells_of(row), *(_with_interval(row, total, style) for total, style in totals.items())]
@@ -100,16 +130,15 @@ def _with_interval(row: Row, name: str, style: Callable[[float], str] = number) 
     return "not estimated" if pd.isna(row[name]) else "{} ({} to {})".format(*interval)
 
 
-def _print_warnings(doubts: dict[str, list[Doubt]]) -> None:
+def _warnings(doubts: dict[str, list[Doubt]]) -> list[str]:
     """What holds for most regions is said once."""
     counts = Counter(doubt for found in doubts.values() for doubt in found)
     common = [doubt for doubt, count in counts.items() if count > max(len(doubts) / 2, 1)]
-    for doubt in common:
-        say(f"warning: {'all' if counts[doubt] == len(doubts) else counts[doubt]} of the regions: {doubt.text}")
+    said = [f"{'all' if counts[d] == len(doubts) else counts[d]} of the regions: {d.text}" for d in common]
     own = {region: rest for region, found in doubts.items() if (rest := [d for d in found if d not in common])}
     # A poor fit matters most, so it is never among those that are cut.
     ranked = sorted(own, key=lambda region: not has_kind(own[region], Kind.POOR_FIT))
-    for region in ranked[:_MOST_WARNINGS]:
-        say(f"warning: {region}: {'; '.join(doubt.text for doubt in own[region])}")
+    said += [f"{region}: {'; '.join(doubt.text for doubt in own[region])}" for region in ranked[:_MOST_WARNINGS]]
     if len(own) > _MOST_WARNINGS:
-        say(f"warning: {len(own) - _MOST_WARNINGS:,} more regions have warnings in summary.csv")
+        said.append(f"{len(own) - _MOST_WARNINGS:,} more regions have warnings in the summary")
+    return said

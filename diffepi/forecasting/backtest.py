@@ -33,6 +33,7 @@ class Backtest(NamedTuple):
         summary: A row for each region and horizon. `relative_wis` is its mean score over the baseline's.
 
     Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
         >>> past = de.backtest(panel, "2020-04-04", "2020-04-11", 1)
         >>> int(past.summary["scored"].sum()) == 2 * len(panel.regions)
         True
@@ -95,7 +96,7 @@ def backtest(
         last_origin: No forecast is made after this date.
         weeks: How many to forecast, from 1 to 26.
         model: A `LearnedForecast`, which is the default, or any model.
-        window: The days before each origin that a model is fitted to.
+        window: The days before each origin that a model is fitted to; by default 56.
         truth: The counts to score against; by default the panel, or the last vintage.
         **options: As for `fit`, such as `seed`, `loss` and `progress`.
 
@@ -103,6 +104,7 @@ def backtest(
         The forecasts, their scores and a summary.
 
     Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
         >>> past = de.backtest(panel, "2020-04-04", "2020-04-11", 1, model=de.named_model("renewal-forecast"))
         >>> past.scores["origin"].dt.day.unique().tolist()
         [4, 11]

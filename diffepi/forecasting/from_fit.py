@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from diffepi.analysis.annotated import failures_of, with_findings
 from diffepi.errors import whole_number
+from diffepi.forecasting.recent import with_recent_reports
 from diffepi.forecasting.scores import QUANTILES
 from diffepi.inference.alignment import observe
 from diffepi.inference.engine import Index
@@ -45,10 +46,8 @@ def forecast_fit(fit: Fit, days: int) -> pd.DataFrame:
             )
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
     table = with_findings(table, fit.panel, _assumptions(fit), failures_of(fit.panel.regions, fit.status))
-    table.attrs["head_counts"] = [
-        name for name in solution.observations.series if name not in solution.observations.of_events
-    ]
-    return table
+    seen = solution.observations
+    return with_recent_reports(table, fit.panel, {name: name in seen.of_events for name in seen.series})
 
 
 def _assumptions(fit: Fit) -> list[str]:

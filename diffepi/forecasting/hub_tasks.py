@@ -58,16 +58,15 @@ def write_hub(
         tasks: The hub's `tasks.json`.
         directory: The hub's `model-output` folder.
         target: Which of the hub's targets these are; by default the only weekly one that can hold such values.
-        model_id: The hub's name for the model, as TEAM-MODEL.
+        model_id: The hub's name for the model, as TEAM-MODEL; by default "diffepi-forecast".
 
     Returns:
         Notes on what the hub does not accept, and was left out.
 
     Example:
-        ```py
-        vintages = de.read_vintages(de.public_file("flusight/vintages"))
-        de.write_hub(de.forecast(vintages, 28), de.public_file("flusight/tasks.json"), "model-output")
-        ```
+        >>> admissions = de.read_cases(de.public_file("flusight/final.csv"), only="06", end="2025-01-04")
+        >>> de.write_hub(de.forecast(admissions, 28), de.public_file("flusight/tasks.json"), "model-output")
+        []
     """
     check_model_id(model_id)
     table = _weekly_rows(forecasts)

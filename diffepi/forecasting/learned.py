@@ -16,10 +16,10 @@ from diffepi.forecasting.origins import Origin, Outlook
 from diffepi.forecasting.past import Past
 from diffepi.forecasting.scores import MEDIAN, QUANTILES
 from diffepi.forecasting.windows import STALE_DAYS
-from diffepi.inference.multistart import Progress
 from diffepi.inference.selection import OK
 from diffepi.models.model import Model
 from diffepi.models.named import named_model
+from diffepi.progress import Progress
 
 TREND_MODEL = "renewal-forecast"
 
@@ -55,6 +55,7 @@ class LearnedForecast:
         model: The model to blend with; by default `named_model("renewal-forecast")`.
 
     Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
         >>> ahead = de.forecast(panel, 7, model=de.LearnedForecast(history=None))
         >>> "too little to learn from" in ahead.attrs["notes"][-1]
         True

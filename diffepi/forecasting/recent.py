@@ -1,4 +1,7 @@
-"""The last reports before a forecast, in its units, to draw beside it."""
+"""The last reports before a forecast, in its units. They travel in its table's `attrs`, to be drawn beside it."""
+
+import json
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -7,19 +10,31 @@ from diffepi.data.panel import Panel
 from diffepi.forecasting.past import Past
 
 _DAYS_SHOWN = {"day": 42, "week": 16 * 7}
+_COLUMNS = ["region", "series", "period", "date", "observed"]
 
 
-def recent_reports(panel: Panel, forecast: pd.DataFrame, period: str) -> pd.DataFrame:
-    """`region, series, date, observed`, for each "day" or "week" of the `period`."""
-    tables = [pd.DataFrame({"region": [], "series": [], "date": pd.to_datetime([]), "observed": []})]
-    for name, rows in forecast.groupby("series", sort=False):
-        past = Past.of(panel.of_series(str(name)), name not in forecast.attrs["head_counts"])
+def with_recent_reports(forecast: pd.DataFrame, panel: Panel, series: Mapping[str, bool]) -> pd.DataFrame:
+    """`series` says which count events. The reports are kept as text, since pandas copies and saves `attrs`."""
+    rows = []
+    for name, is_events in series.items():
+        past = Past.of(panel.of_series(name), is_events)
         before = past.last_reports[:, None] - np.arange(len(panel.dates))
-        shown = (
-            (before >= 0) & (before < _DAYS_SHOWN[period]) & np.isin(panel.regions, rows["region"].unique())[:, None]
-        )
-        values = (past.daily if period == "day" else past.weekly) * past.unit[:, None]
-        region, day = np.nonzero(shown & (past.reported if period == "day" else before % 7 == 0))
-        columns = {"region": np.array(panel.regions, object)[region], "series": name, "date": panel.dates[day]}
-        tables.append(pd.DataFrame(columns | {"observed": values[region, day]}))
-    return pd.concat(tables[1:] or tables, ignore_index=True)
+        dates = panel.dates.strftime("%Y-%m-%d").tolist()
+        for period, values, step in (("day", past.daily, 1), ("week", past.weekly, 7)):
+            is_recent = (before >= 0) & (before < _DAYS_SHOWN[period])
+            shown = np.argwhere(is_recent & (before % step == 0) & np.isfinite(values))
+            rows += [[panel.regions[i], name, period, dates[day], values[i, day] * past.unit[i]] for i, day in shown]
+    forecast.attrs["recent_reports"] = json.dumps(rows)
+    forecast.attrs["head_counts"] = [name for name, is_events in series.items() if not is_events]
+    return forecast
+
+
+def recent_reports(forecast: pd.DataFrame, period: str) -> pd.DataFrame:
+    """`region, series, date, observed`, by "day" or "week", for the regions and series that the table has."""
+    table = pd.DataFrame(json.loads(forecast.attrs.get("recent_reports", "[]")), columns=_COLUMNS)
+    table = table.loc[table["period"] == period].drop(columns="period")
+    return table.assign(date=pd.to_datetime(table["date"])).merge(forecast[["region", "series"]].drop_duplicates())
+
+
+def finest_period(forecast: pd.DataFrame) -> str:
+    return "day" if "period" in forecast and (forecast["period"] == "day").any() else "week"

@@ -13,9 +13,11 @@ from diffepi.errors import InputError, whole_number
 from diffepi.forecasting.from_fit import forecast_fit
 from diffepi.forecasting.learned import LearnedForecast, learned_outlooks, trend_model
 from diffepi.forecasting.origins import MOST_WEEKS, WEEK, Data, Origin, Outlook, latest_origin
+from diffepi.forecasting.recent import with_recent_reports
 from diffepi.forecasting.scores import QUANTILES
 from diffepi.forecasting.windows import WINDOW, fit_windows, forecastable_series
 from diffepi.models.model import Model, require_model
+from diffepi.progress import in_notebook
 from diffepi.results.fit import Fit
 
 _LEAST_WINDOW = 14
@@ -33,7 +35,7 @@ def forecast(
         fit: A `Fit`; or a panel; or vintages from `read_vintages`, which also show how far first reports fall short.
         days: How far ahead. For data, it is rounded up to whole weeks.
         model: For data: a `LearnedForecast`, which is the default, or any model.
-        window: For data: the last days that a model is fitted to.
+        window: For data: the last days that a model is fitted to; by default 56.
         **options: For data: as for `fit`, such as `seed` and `progress`.
 
     Returns:
@@ -42,7 +44,8 @@ def forecast(
         A survey is forecast for as many people as it usually tested. `attrs["notes"]` says what is assumed.
 
     Example:
-        >>> ahead = de.forecast(fit, days=14)
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> ahead = de.forecast(de.fit(de.SIR(), panel), days=14)
         >>> ahead.query("period == 'week'")["days_ahead"].unique().tolist()
         [7, 14]
     """
@@ -61,8 +64,7 @@ def forecast(
         notes.append("The latest reports are taken as complete. If they will rise, give their earlier vintages.")
     failures = failures_of(origin.known.regions, outlook.status)
     table = with_findings(pd.DataFrame(table), origin.known, [*notes, *outlook.notes], failures)
-    table.attrs["head_counts"] = [name for name, is_events in series.items() if not is_events]
-    return table
+    return with_recent_reports(table, origin.known, series)
 
 
 def weekly_outlooks(
@@ -75,10 +77,10 @@ def weekly_outlooks(
     weeks = whole_number("weeks", weeks, 1, MOST_WEEKS)
     window = whole_number("window", window, _LEAST_WINDOW)
     series = forecastable_series(fitted, origins[-1].known)
+    options = {"progress": in_notebook} | options
     outlooks = fit_windows(fitted, origins, weeks, window, options)
     if isinstance(model, LearnedForecast):
-        progress = options.get("progress") or (lambda stage, share: None)
-        outlooks = learned_outlooks(model, origins, outlooks, series, options.get("seed", 0), progress)
+        outlooks = learned_outlooks(model, origins, outlooks, series, options.get("seed", 0), options["progress"])
     return series, outlooks
 
 

@@ -69,9 +69,9 @@ def _fit_together(
     predicted = {name: np.full((len(status), weeks, len(QUANTILES)), np.nan) for name in seen.series}
     after = np.where(stale, seen.regions.last_day, origin_day).astype(int)
     for index, name, _, by_week in simulate_ahead(result, after, 7 * weeks):
-        if progress := options.get("progress"):
-            progress("forecasting", (index[-1] + 1) / len(status))
+        options["progress"]("forecasting", index[0] / len(status))
         predicted[name][index] = np.moveaxis(quantiles(by_week, QUANTILES), 0, -1)
+    options["progress"]("forecasting", 1.0)
     for values in predicted.values():
         values[status != OK] = np.nan
     rows_by_origin = np.split(np.arange(len(status)), np.cumsum(counts)[:-1])

@@ -17,9 +17,6 @@ from diffepi.models.transmission.walks import free_walks
 from diffepi.parameters.names import free_slots
 from diffepi.parameters.parts import put, take
 
-Progress = Callable[[str, float], None]
-"""Told the name of a stage, and the share of it that is done."""
-
 _WARM_STEPS = 12
 _ROUNDS = (20, 20, 40)
 """Steps before each halving of the starts."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from diffepi.inference.checkpoints import remembered
 from diffepi.inference.joint import JointOptimum, find_joint_mode
-from diffepi.inference.multistart import Progress, Search, find_modes
+from diffepi.inference.multistart import Search, find_modes
 from diffepi.inference.posterior import Pooling, Posterior
 from diffepi.inference.refinement import Optimum
 from diffepi.models.integration import may_turn_implicit
 from diffepi.parameters.parts import put, take
+from diffepi.progress import Progress
 
 _LANES_A_CHUNK = 2048
 

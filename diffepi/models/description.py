@@ -102,7 +102,9 @@ def parse_value(text: str) -> Any:
         try:
             return classes[name.lower()](*map(value_of, node.args), **options)
         except (TypeError, AttributeError) as error:
-            raise InputError(f"Cannot build {ast.unparse(node)}: {error}. See its arguments in docs/api.md.") from None
+            raise InputError(
+                f"Cannot build {ast.unparse(node)}: {error}. help(de.{name}) lists its arguments."
+            ) from None
 
     try:
         return value_of(ast.parse(text.strip(), mode="eval").body)

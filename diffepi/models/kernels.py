@@ -3,7 +3,6 @@
 import abc
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,15 @@ _SCORE_LIMIT = 5.0
 
 
 class Kernel(Part):
-    """How long something takes, in days."""
+    """The distribution of a delay, in days: `Gamma`, `Weibull`, `LogNormal` or `Daily`.
+
+    Wherever a kernel is wanted, a number or a `Free` stands for a fixed delay, and a list for `Daily` weights.
+    `kernel.daily(days)` gives its shares on days 0 to `days`.
+
+    Example:
+        >>> isinstance(de.DelaySEIR(latent=4.0).latent, de.Kernel)
+        True
+    """
 
     @abc.abstractmethod
     def lag(self, nodes: int = NODES) -> Lag:
@@ -46,7 +53,17 @@ class Fixed(Kernel):
 
 
 class Weibull(Kernel):
-    """P(delay > s) = exp(-(s / `scale`) ^ `shape`)."""
+    """P(delay > s) = exp(-(s / `scale`) ^ `shape`).
+
+    Args:
+        shape: The higher, the less the delay varies.
+        scale: In days. 63% of delays are shorter.
+
+    Example:
+        >>> shares = de.Weibull(shape=2.0, scale=10.0).daily(60)
+        >>> round(float(shares @ np.arange(61)), 1)  # the mean
+        8.9
+    """
 
     shape: Parameter = parameter(low=POSITIVE)
     scale: Parameter = parameter(low=POSITIVE)
@@ -58,7 +75,17 @@ class Weibull(Kernel):
 
 
 class LogNormal(Kernel):
-    """The delay's logarithm is normal."""
+    """The delay's logarithm is normal.
+
+    Args:
+        median: In days.
+        log_sd: The standard deviation of the logarithm.
+
+    Example:
+        >>> shares = de.LogNormal(median=5.0, log_sd=0.4).daily(60)
+        >>> round(float(shares @ np.arange(61)), 1)  # the mean
+        5.4
+    """
 
     median: Parameter = parameter(low=POSITIVE)
     log_sd: Parameter = parameter()
@@ -69,7 +96,17 @@ class LogNormal(Kernel):
 
 
 class Gamma(Kernel):
-    """Mean `shape` · `scale`, variance `shape` · `scale`²."""
+    """A gamma delay, with mean `shape` · `scale` and variance `shape` · `scale`².
+
+    Args:
+        shape: The squared mean over the variance.
+        scale: The variance over the mean, in days.
+
+    Example:
+        >>> shares = de.Gamma(shape=4.0, scale=1.25).daily(60)
+        >>> round(float(shares @ np.arange(61)), 1)  # the mean
+        5.0
+    """
 
     shape: Parameter = parameter(low=POSITIVE)
     scale: Parameter = parameter(low=POSITIVE)
@@ -85,7 +122,16 @@ class Gamma(Kernel):
 
 
 class Daily(Kernel):
-    """Given `weights` for a delay of 0, 1, 2, ... days. They are scaled to sum to 1."""
+    """A delay of whole days.
+
+    Args:
+        weights: For 0, 1, 2, ... days. They are scaled to sum to 1.
+
+    Example:
+        >>> shares = de.Daily([0, 1, 2, 1]).daily(60)
+        >>> round(float(shares @ np.arange(61)), 1)  # the mean
+        2.0
+    """
 
     weights: Parameter = parameter(axes=1)
 
@@ -105,10 +151,6 @@ def as_kernel(delay: Any) -> Any:
         return delay
     delay = as_parameter(delay, "A delay")
     return Daily(delay) if np.ndim(value_of(delay)) else Fixed(delay)
-
-
-def delay_field(default: Any) -> Any:
-    return eqx.field(default=as_kernel(default), converter=as_kernel)
 
 
 def _normal_scores(nodes: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:

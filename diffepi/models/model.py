@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from types import UnionType
-from typing import Any, ClassVar, Self, get_args
+from typing import TYPE_CHECKING, Any, ClassVar, Self, get_args
 
 import equinox as eqx
 import jax
@@ -23,12 +23,28 @@ from diffepi.parameters.names import free_slots, resolve, slots, with_values
 from diffepi.parameters.parts import Part, with_fields
 from diffepi.solve.stepping import NEVER, Scalar, Stepping
 
+if TYPE_CHECKING:
+    from diffepi.display.equations import Equations
+
 SERIES_PARTS = ("fraction", "delay", "stay")
 SEED = Free(200.0, log_sd=2.5, bounds=(1e-6, "population"))
 
 
 class Model(Part):
-    """An epidemic model. Subclass `CompartmentModel` or `DelayModel` to write one."""
+    """An epidemic model. Subclass `CompartmentModel` or `DelayModel` to write one.
+
+    It is immutable. Printing it shows its parameters and priors, and `set` gives a changed copy.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `SmoothRamp()`.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SIR().set(recovery_rate=0.25)
+        >>> print(model.equations().lines[2].right)
+        recovery_rate·I
+    """
 
     prefixed = False
     default_loss: ClassVar[str] = "negative-binomial"
@@ -148,6 +164,12 @@ class Model(Part):
         """A copy with parameters, or whole parts, replaced by name. A number fixes one; `Free(...)` frees it.
 
         An `Incidence` or a `Prevalence` becomes the series of that name.
+
+        Args:
+            **values: By the names that printing the model shows, or by those of its arguments. They may be traced.
+
+        Returns:
+            The new model.
         """
         series = _set_series(dict(self.observed_series or {}), values)
         fields = {field.name: field for field in dataclasses.fields(self)}
@@ -164,9 +186,42 @@ class Model(Part):
         return with_values(model, values)
 
     def free_values(self, lockdown: float = NEVER) -> dict[str, Float[np.ndarray, "..."]]:
-        """The free parameters' starting values, ready for `set` and for an optimiser of your own."""
+        """The free parameters' starting values, ready for `set` and for an optimiser of your own.
+
+        Args:
+            lockdown: Its day, for the parameters that count from it; by default there is none.
+
+        Returns:
+            An array for each name.
+        """
         resolved = slots(resolve(self, lockdown))
         return {name: resolved[name].value for name in free_slots(self)}
+
+    def equations(self) -> "Equations":
+        """The model's equations, read off its code. A notebook typesets them, and `.latex` has their source."""
+        from diffepi.display.equations import equations_of
+
+        return equations_of(self)
+
+    def diagram(self, ax: Any = None) -> Any:
+        """Draw the compartments and flows with matplotlib, and return the axes.
+
+        Args:
+            ax: The `Axes` to draw on; by default those of a new figure.
+        """
+        from diffepi.figures.diagram import draw_diagram
+
+        return draw_diagram(self, ax)
+
+    def __repr__(self) -> str:
+        from diffepi.display.models import model_card
+
+        return model_card(self).text()
+
+    def _repr_html_(self) -> str:
+        from diffepi.display.models import model_card
+
+        return model_card(self).html()
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -87,7 +87,20 @@ LEARNED_FORECAST = "learned-forecast"
 
 
 def named_model(name: str, covariates: Sequence[str] = (), *, interventions: Sequence[str] = ()) -> Model:
-    """The model that `--model name --use covariate --intervention column` gives."""
+    """The model that `--model name --use covariate --intervention column` gives.
+
+    Args:
+        name: One that `diffepi models` lists.
+        covariates: What transmission responds to, in the models that take any; by default mobility.
+        interventions: Columns of dated measures. They replace a ramp, and multiply any other curve. By default none.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> de.named_model("delay-mobility", ["transit"]).covariates
+        ('transit',)
+    """
     if name == LEARNED_FORECAST:
         raise InputError(
             f"{name} only forecasts. Give the cases to `diffepi forecast` or `diffepi backtest`; in Python, it is "

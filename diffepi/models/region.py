@@ -21,13 +21,18 @@ class Region(eqx.Module):
 
     Args:
         population: The number of people.
-        lockdown: The day of the event "lockdown".
-        last_day: The last day with data.
+        lockdown: The day of the event "lockdown"; by default never.
+        last_day: The last day with data; by default 0.
         weekday: That of day 0, Monday being 0, for a region that has no `date`.
         covariates: By name, a value for each day.
         date: That of day 0, in days since 1 January 1970.
         events: By name, the day on which something happened. One that never did is on a day that no run reaches.
         constants: By name, numbers that hold for the whole region.
+
+    Example:
+        >>> region = de.Region(population=5e6, lockdown=20.0, covariates={"mobility": np.array([1.0, 0.5])})
+        >>> float(region.at(0.5).covariate("mobility"))
+        0.75
     """
 
     population: Float[ArrayLike, "..."]
@@ -88,11 +93,21 @@ class Region(eqx.Module):
 
 
 class Now(eqx.Module):
-    """A moment in a region: what a transmission curve or a flow may depend on."""
+    """A moment in a region: what a transmission curve or a flow may depend on.
+
+    Args:
+        t: Days since day 0, which need not be whole.
+        day: The whole day being crossed. Switch on this, not on `t`, to keep the solver's accuracy.
+        region: Its population, dates and covariates.
+
+    Example:
+        >>> now = de.Region(population=1e6, lockdown=20.0).at(20.5)
+        >>> float(now.day), float(now.since(now.region.lockdown))
+        (20.0, 1.0)
+    """
 
     t: Scalar
     day: Scalar
-    """The whole day being crossed. Switch on this, not on `t`, to keep the solver's accuracy."""
     region: Region
 
     @property
@@ -105,12 +120,20 @@ class Now(eqx.Module):
         return (self.t + self.region.date) % YEAR
 
     def covariate(self, name: str) -> Scalar:
-        """Linear between days, and constant beyond the series' ends."""
+        """A covariate at this moment: linear between days, and constant beyond the series' ends.
+
+        Args:
+            name: One of those in the class's `covariates`.
+        """
         series = self.region.series(name)
         t = jnp.clip(self.t, 0, len(series) - 1)
         index = jnp.floor(t).astype(jnp.int32)
         return series[index] + (t - index) * (series[jnp.minimum(index + 1, len(series) - 1)] - series[index])
 
     def since(self, day: ArrayLike) -> Scalar:
-        """0 before `day` and 1 from it on. A fractional day blends the two, which gives it a gradient."""
+        """0 before `day` and 1 from it on. A fractional day blends the two, which gives it a gradient.
+
+        Args:
+            day: A day of the run.
+        """
         return jnp.clip(self.day + 1 - day, 0, 1)

@@ -55,13 +55,21 @@ def simulate(
         population: By default the model's own, usually a million.
         lockdown: Its day. Without one, whatever is timed from the lockdown never happens.
         covariates: By name, a number or a value a day.
-        steps_per_day: For a solver that takes equal steps, as the default Runge-Kutta method does.
+        steps_per_day: For a solver that takes equal steps, as the default Runge-Kutta method does; by default 8.
         constants: The numbers that a `Column` reads.
         events: The days of measures.
         solver: A diffrax solver, or its name.
         stepsize_controller: A diffrax controller; by default `PIDController(rtol=1e-6, atol=1e-8)` for a `solver` that
             estimates its error.
         adjoint: How diffrax differentiates; by default `DirectAdjoint`.
+
+    Returns:
+        The compartments, new cases and series, with a row for each day from 0.
+
+    Example:
+        >>> run = de.simulate(de.SIR(de.Constant(0.4), recovery_rate=0.2), 300)
+        >>> round(float(run["R"][-1]) / 1e6, 2)  # the final size at R0 = 2
+        0.8
     """
     days = _count("days", days, 0)
     steps_per_day = _count("steps_per_day", steps_per_day, 1)
@@ -88,7 +96,24 @@ def reproduction_numbers(
     constants: Mapping[str, ArrayLike] | None = None,
     events: Mapping[str, ArrayLike] | None = None,
 ) -> dict[str, Any]:
-    """`r_before` and `r_after` of a run of `days` days, with their parts. Differentiable, like `simulate`."""
+    """A model's reproduction numbers in a fully susceptible population. It is differentiable, like `simulate`.
+
+    Args:
+        model: Its free parameters take their `value`.
+        days: The length of the run, for a curve that has no two levels; by default 0.
+        lockdown: Its day; by default there is none.
+        covariates: By name, a number or a value a day.
+        constants: The numbers that a `Column` reads.
+        events: The days of measures.
+
+    Returns:
+        `r_before`, `r_after` and `r_ratio`, and for compartments the part that each transmits, as `r_from_I_before`.
+
+    Example:
+        >>> model = de.SIR(de.Constant(0.5), recovery_rate=0.2)
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        2.5
+    """
     model, region = _settle(model, _count("days", days, 0), None, lockdown, covariates, constants, events)
     if is_traced((model, region)):
         return programs.call(_quantities, model, region)
@@ -108,10 +133,24 @@ def solve_delay_equation(
     kernels: Mapping[str, Any] | None = None,
     steps_per_day: int = 8,
 ) -> PyTree:
-    """Solve `y' = field(t, y, history)` from `y(t) = past(t)` for t <= 0, and return `y` at t = 0, 1, ..., `days`.
+    """Solve a delay differential equation, in your program's precision.
 
-    The field reads `history(t - delay)` for any delay from 0 to `memory`, and `history.average(name)` for one of
-    the `kernels`. The state is any tree of arrays. It computes in your program's precision.
+    Args:
+        field: `field(t, y, history)` gives the rate of change. It reads `history(t - delay)` and
+            `history.average(name)`.
+        past: The state, any tree of arrays, as a function of t up to 0.
+        days: The last time.
+        memory: The longest delay, in days.
+        kernels: By name, the delays that `history.average` can take; by default none.
+        steps_per_day: Of the Runge-Kutta method; by default 8.
+
+    Returns:
+        The state at t = 0, 1, ..., `days`, along a new first axis.
+
+    Example:
+        >>> y = de.solve_delay_equation(lambda t, y, history: -history(t - 1), lambda t: 1.0, 2, memory=1)
+        >>> bool(np.allclose(y, [1, 0, -0.5], atol=1e-5))
+        True
     """
     from diffepi.solve.delay import solve_delayed  # only tracing needs diffrax
 

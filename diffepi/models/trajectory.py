@@ -1,5 +1,7 @@
 """What a run of a model gives."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,18 +18,28 @@ class Trajectory(eqx.Module):
     """A run from day 0 on. `trajectory["I"]` is a compartment; with strata, it has a column for each.
 
     The name of an observed series gives its expected value a day; that of a survey, the share that would test positive.
+
+    Attributes:
+        names: Those of the compartments.
+        compartments: The people in each, by day.
+        cases: Expected new cases in the day that ends at each time, over all strata. 0 on day 0.
+        flows: The events of the same days, by stratum: "infections", and whatever else a series reads.
+        infected_before: How many had been infected by day 0.
+        past_growth: The growth rate of infections a day up to day 0, if the model has a past of its own.
+        series: By name, each observed series.
+
+    Example:
+        >>> run = de.simulate(de.SIR(), 30, population=1e6)
+        >>> round(float(run["S"][-1] + run["I"][-1] + run["R"][-1]))
+        1000000
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     compartments: tuple[Float[Array, "days *strata"], ...]
     cases: Float[Array, " days"]
-    """Expected new cases in the day that ends at each time, over all strata. 0 on day 0."""
     flows: dict[str, Float[Array, "days *strata"]] = eqx.field(default_factory=dict)
-    """The events of the same days, by stratum: "infections", and whatever else a series reads."""
     infected_before: Float[Array, ""] | None = None
-    """How many had been infected by day 0."""
     past_growth: Float[Array, ""] | None = None
-    """The growth rate of infections up to day 0, if the model has a past of its own."""
     series: dict[str, Float[Array, " days"]] = eqx.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> ByDay:
@@ -42,6 +54,16 @@ class Trajectory(eqx.Module):
         if source not in known:
             raise InputError(f"This model has no source of events '{source}'. {suggest(source, known)}")
         return known[source]
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the compartments and series with matplotlib, and return the axes.
+
+        Args:
+            **options: As for `diffepi.plot`: `series`, `ax` and `log`.
+        """
+        from diffepi.figures.plot import plot
+
+        return plot(self, **options)
 
     @property
     def infections(self) -> Float[Array | np.ndarray, " days"]:

@@ -67,7 +67,17 @@ def lowest_of(distribution: Distribution | None) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class GammaPrior(Distribution):
-    """The gamma distribution with this `shape` and `rate`, moved to start at `lowest`."""
+    """A gamma prior, whose mean is `lowest` + `shape` / `rate`.
+
+    Args:
+        shape: Below 1, the density is infinite at `lowest`, and only NUTS can fit it.
+        rate: One over the scale; by default 1.
+        lowest: Where the distribution starts; by default 0.
+
+    Example:
+        >>> de.Free(0.3, prior=de.GammaPrior(2, 5))
+        Free(0.3, prior=GammaPrior(shape=2, rate=5, lowest=0.0))
+    """
 
     shape: float
     rate: float = 1.0
@@ -83,7 +93,15 @@ class GammaPrior(Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class ExponentialPrior(Distribution):
-    """The exponential distribution whose mean is 1 / `rate`."""
+    """An exponential prior.
+
+    Args:
+        rate: One over the mean; by default 1.
+
+    Example:
+        >>> de.Free(0.3, prior=de.ExponentialPrior(3))
+        Free(0.3, prior=ExponentialPrior(rate=3))
+    """
 
     rate: float = 1.0
 
@@ -93,7 +111,15 @@ class ExponentialPrior(Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class HalfNormalPrior(Distribution):
-    """The size of a normal number with mean 0 and this `sd`."""
+    """A prior on the size of a normal number with mean 0.
+
+    Args:
+        sd: The standard deviation of that normal; by default 1.
+
+    Example:
+        >>> de.Free(0.3, prior=de.HalfNormalPrior(0.5))
+        Free(0.3, prior=HalfNormalPrior(sd=0.5))
+    """
 
     sd: float = 1.0
 
@@ -103,7 +129,16 @@ class HalfNormalPrior(Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class BetaPrior(Distribution):
-    """The beta distribution whose mean is `a` / (`a` + `b`)."""
+    """A beta prior on a share, whose mean is `a` / (`a` + `b`).
+
+    Args:
+        a: The first shape, as if so many successes had been seen.
+        b: The second, as if so many failures had.
+
+    Example:
+        >>> de.Free(0.3, prior=de.BetaPrior(3, 7))
+        Free(0.3, prior=BetaPrior(a=3, b=7))
+    """
 
     scale = "logit"
 

@@ -38,7 +38,12 @@ class Column:
     shared or pooled, what regions have in common is their distance from it on the prior's scale.
 
     Args:
-        names: The column's heading. Several make a list, such as a value for each age group.
+        *names: The column's heading. Several make a list, such as a value for each age group.
+
+    Example:
+        >>> model = de.SIR(recovery_rate=de.Column("gamma"))
+        >>> round(de.reproduction_numbers(model, constants={"gamma": 0.25})["r_before"], 2)
+        2.0
     """
 
     names: tuple[str, ...]
@@ -66,19 +71,31 @@ class Column:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Free:
-    """A parameter to fit.
+    """A parameter to fit, with its prior.
 
-    `value` is what a simulation uses, and the median of the prior. The prior is normal with `sd`, log-normal
-    with `log_sd`, logit-normal with `logit_sd`, and otherwise flat within `bounds` (flat in the logarithm if
-    they are positive). The upper bound may be "population".
+    Give at most one of `sd`, `log_sd`, `logit_sd` and `prior`. With none, the prior is flat within the bounds, or flat
+    in the logarithm if they are positive.
 
-    `scope` is "region" for a value per region, "shared" for one value, or "pooled" for values that are drawn
-    towards their common mean. With `origin`, which is "lockdown" or an earlier parameter's name, the value,
-    prior and bounds all describe the distance from it.
+    Args:
+        value: The prior's median, and what a simulation uses: a number, an array or a `Column`. With `prior`, it is
+            only where the search starts.
+        bounds: The lowest and highest value, which cut any prior. The highest may be "population". By default none.
+        sd: The standard deviation of a normal prior, in the parameter's unit.
+        log_sd: That of the logarithm, for a log-normal prior. 95% of it lies within a factor of exp(1.96 · `log_sd`).
+        logit_sd: That of the log odds, for a logit-normal prior on a share.
+        scope: "region", the default, for a value in each region; "shared" for one value; "pooled" for values that are
+            drawn towards their common mean.
+        origin: "lockdown", or an earlier parameter's name. The value, prior and bounds then describe the distance from
+            it.
+        prior: Another distribution, such as `GammaPrior(2, 1)`.
+        spread_prior: For a pooled parameter, the hyperprior of the spread between regions. If it is the only prior, the
+            regions' mean stays at `value`.
+        column: Set by giving a `Column` as the value.
 
-    `prior` gives another distribution, such as `GammaPrior(2, 1)`, which `bounds` truncate; `value` is then only where
-    the search starts. For a pooled parameter, `spread_prior` is the hyperprior of the spread between regions. If that
-    is the only prior, the regions' mean stays at `value`.
+    Example:
+        >>> model = de.SIR(recovery_rate=de.Free(0.25, log_sd=0.2, scope="pooled"))
+        >>> float(model.free_values()["recovery_rate"])
+        0.25
     """
 
     value: Any

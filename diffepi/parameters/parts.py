@@ -21,6 +21,11 @@ class Part(eqx.Module):
     prefixed: ClassVar[bool] = True
     """Whether its parameters' names start with the field that holds it, as `latent_scale` does."""
 
+    def __repr__(self) -> str:
+        """With the fields that are at their defaults, which Equinox would hide."""
+        fields = (field.name for field in dataclasses.fields(self) if field.repr)
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in fields)})"
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         annotated = inspect.get_annotations(cls)

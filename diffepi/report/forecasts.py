@@ -6,7 +6,7 @@ import pandas as pd
 from diffepi.data.notes import counted
 from diffepi.data.panel import Panel, shown_names
 from diffepi.forecasting.backtest import Backtest
-from diffepi.forecasting.recent import recent_reports
+from diffepi.forecasting.recent import finest_period, recent_reports
 from diffepi.forecasting.scores import summarise
 from diffepi.report.rendering import number, rounded_count
 from diffepi.report.series import REPORTED, Charts, Line, by_chart, region_charts, series_html, unit_of
@@ -15,9 +15,9 @@ _BANDS = {0.025: "lower", 0.5: "median", 0.975: "upper"}
 
 
 def forecast_html(panel: Panel, table: pd.DataFrame) -> str:
-    period = "day" if (table["period"] == "day").any() else "week"
+    period = finest_period(table)
     unit = unit_of(table, period)
-    reported = by_chart(recent_reports(panel, table, period))
+    reported = by_chart(recent_reports(table, period))
     table = by_chart(table)
     ahead = _bands(table.loc[table["period"] == period])
     week = _bands(table.loc[(table["period"] == "week") & (table["days_ahead"] == 7)]).set_index("region")

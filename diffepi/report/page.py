@@ -24,7 +24,17 @@ _INTERVALS = {"laplace": "Laplace approximation", "bootstrap": "parametric boots
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write the fit as one self-contained HTML page. An earlier file is replaced whole or not at all."""
+    """Write the fit as one self-contained HTML page. An earlier file is replaced whole or not at all.
+
+    Args:
+        fit: From `fit` or `load_fit`.
+        path: The file to write.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> de.write_report(fit, "report.html")
+    """
     require_fit(fit)
     write_files(Path(path).parent, {Path(path).name: report_html(fit)})
 

@@ -18,7 +18,19 @@ _OPTIONAL = {
 
 
 def write_results(fit: Fit, directory: str | os.PathLike[str]) -> None:
-    """Write the tables, `report.html` and `fit.json`. If that is interrupted, an earlier result stays whole."""
+    """Write the tables, `report.html` and `fit.json`. If that is interrupted, an earlier result stays whole.
+
+    Args:
+        fit: From `fit` or `load_fit`.
+        directory: The folder, which is made if need be.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> de.write_results(fit, "out")
+        >>> len(pd.read_csv("out/summary.csv"))
+        3
+    """
     require_fit(fit)
     write_result_files(directory, result_files(fit))
 

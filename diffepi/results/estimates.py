@@ -8,11 +8,11 @@ from jaxtyping import Bool, Float, Shaped
 
 from diffepi.inference.engine import Index
 from diffepi.inference.laplace import Sensitivity
-from diffepi.inference.multistart import Progress
 from diffepi.inference.sobol import sobol
 from diffepi.models.observation.defaults import anchors
 from diffepi.models.scenario import Scenario
 from diffepi.models.trajectory import OWN_CASES
+from diffepi.progress import Progress
 from diffepi.results.attribution import emptied, why_no_counterfactual
 from diffepi.results.identifiability import Evidence, acting_alike
 from diffepi.results.intervals import Interval

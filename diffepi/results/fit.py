@@ -15,10 +15,10 @@ from diffepi.inference.doubts import Doubt
 from diffepi.inference.draws import Intervals
 from diffepi.inference.engine import Index
 from diffepi.inference.log_density import LogDensity
-from diffepi.inference.multistart import Progress
 from diffepi.models.model import Model
 from diffepi.models.observation.losses import Loss
 from diffepi.models.transmission.walks import for_any_length
+from diffepi.progress import Progress, in_notebook
 from diffepi.results import tables
 from diffepi.results.best_model import common_model, regional_model
 from diffepi.results.effects import effects_table
@@ -34,14 +34,36 @@ from diffepi.results.warnings import doubts_about
 
 
 class Fit:
-    """A fitted model, from `fit` or `load_fit`. Intervals are computed when a table first needs them."""
+    """A fitted model, from `fit` or `load_fit`. Print it for the main estimates and their warnings.
 
-    def __init__(self, solution: Solution, progress: Progress = lambda stage, share: None) -> None:
+    Its methods give tables, in which `lower` and `upper` bound a 95% interval. Intervals are computed when first
+    needed.
+
+    Args:
+        solution: The arrays behind it. A fit is never built by hand.
+        progress: As for `fit`.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> summary = fit.summary()
+        >>> bool((summary["r_after"] < summary["r_before"]).all())
+        True
+    """
+
+    def __init__(self, solution: Solution, progress: Progress = in_notebook) -> None:
         self._solution = solution
         self._progress = progress
 
     def __repr__(self) -> str:
-        return f"Fit({type(self.model).__name__}; {self.status.count('ok')} of {len(self.status)} regions fitted)"
+        from diffepi.display.fits import fit_card
+
+        return fit_card(self).text()
+
+    def _repr_html_(self) -> str:
+        from diffepi.display.fits import fit_card
+
+        return fit_card(self).html()
 
     @property
     def model(self) -> Model:
@@ -50,10 +72,12 @@ class Fit:
 
     @property
     def loss(self) -> Loss:
+        """What the reports were compared by."""
         return self._solution.loss
 
     @property
     def panel(self) -> Panel:
+        """The data."""
         return self._solution.panel
 
     @property
@@ -122,21 +146,37 @@ class Fit:
         return labelled(self._response.copy(), self.panel)
 
     def identifiability(self, region: str | None = None) -> list[str]:
-        """Sentences on what the data determine, what the priors do, and what trades off: overall, or in one region."""
+        """Sentences on what the data determine, what the priors do, and what trades off.
+
+        Args:
+            region: Which to describe; by default all together.
+        """
         name = region and self.panel.select(region).regions[0]
         sentences = describe_identifiability(self._solution, self._estimates, self._doubts, name)
         return sentences + describe_shares(self._summary, name)
 
     def best_model(self, region: str | None = None) -> Model:
-        """The model with a region's fitted values fixed, ready for `simulate`. Days count from its `day_zero`.
+        """The model with its fitted values fixed.
 
-        With no region, only the shared values are fixed and the pooled ones keep the spread between regions as their
-        prior, which is the model to fit to a new region.
+        Args:
+            region: Whose values, ready for `simulate`, with days that count from its `day_zero`. By default only the
+                shared values are fixed, and the pooled ones keep the spread between regions as their prior: the model
+                to fit to a new region.
         """
         solution = usable_solution(self)
         if region is None:
             return common_model(solution)
         return regional_model(solution, int(fitted_rows_of(solution, [region])[0]))
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the reports and the fitted curves with matplotlib, and return the axes.
+
+        Args:
+            **options: As for `diffepi.plot`: `regions`, `series`, `ax` and `log`.
+        """
+        from diffepi.figures.plot import plot
+
+        return plot(self, **options)
 
     def to_json(self) -> str:
         """The text of `fit.json`, which `load_fit` opens."""
@@ -171,10 +211,23 @@ class Fit:
 
 
 def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """Open `fit.json`, or the folder that holds it.
+    """Open a saved fit.
 
-    Classes of your own must be defined before the call. If the model holds a network of your own, pass the same
-    unfitted `model` too. If their code has changed since the fit, that is an error.
+    Classes of your own must be defined before the call. If their code has changed since the fit, that is an error.
+
+    Args:
+        path: `fit.json`, or the folder that holds it.
+        model: The same model, unfitted. It is needed only if it holds a network of your own.
+
+    Returns:
+        The fit, whole.
+
+    Example:
+        >>> panel, _ = de.simulated_lockdowns(3)
+        >>> fit = de.fit(de.SIR(), panel)
+        >>> de.write_results(fit, "out")
+        >>> de.load_fit("out").status
+        ('ok', 'ok', 'ok')
     """
     return Fit(read_solution(path, model))
 
@@ -195,6 +248,11 @@ def solution_of(fit: Fit) -> Solution:
 def with_note(fit: Fit, note: str) -> Fit:
     """The fit with a note before its others, unless that is empty."""
     return Fit(dataclasses.replace(fit._solution, notes=(note, *fit.notes)), fit._progress) if note else fit
+
+
+def has_intervals(fit: Fit) -> bool:
+    """Whether they are computed already."""
+    return "_estimates" in vars(fit)
 
 
 def doubts_of(fit: Fit) -> dict[str, list[Doubt]]:

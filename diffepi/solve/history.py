@@ -111,11 +111,20 @@ def record_step(record: PyTree, value: PyTree, final_slope: PyTree, first_slope:
 
 
 class History(eqx.Module):
-    """What a delayed vector field may know of the past: `history(t - delay)`, or `history.average(name)`."""
+    """What a delayed vector field may know of the past: `history(t - delay)`, or `history.average(name)`.
+
+    Attributes:
+        t: The present, in days.
+        day: The whole day being crossed, for inputs that jump at midnight.
+
+    Example:
+        >>> y = de.solve_delay_equation(lambda t, y, history: -history(t - 1), lambda t: 1.0, 2, memory=1)
+        >>> bool(np.allclose(y, [1, 0, -0.5], atol=1e-5))
+        True
+    """
 
     t: Scalar
     day: Scalar
-    """The whole day being crossed, for inputs that jump at midnight."""
     _record: PyTree
     _first_slope: PyTree
     _stage: PyTree
@@ -130,7 +139,11 @@ class History(eqx.Module):
         return self._read(stencil(lag, self._fraction, self._step, steps))
 
     def average(self, name: str) -> PyTree:
-        """The past state, averaged over one of the lags that the solver was given by name."""
+        """The past state, averaged over one of the lags that the solver was given by name.
+
+        Args:
+            name: That of a field that holds a kernel, or a key of `kernels`.
+        """
         if name not in self._stencils:
             raise InputError(f"There is no kernel '{name}' to average over. {suggest(name, self._stencils)}")
         return self._read(self._stencils[name][STAGES.index(self._fraction)])

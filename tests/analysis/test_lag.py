@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,10 +77,7 @@ def test_bad_options_are_refused(options, message):
         de.scan_lags(panel_of(planted(5)), **options)
 
 
-def test_kamei_and_satos_five_countries():
-    raw = Path(os.environ.get("DIFFEPI_DATA", "nowhere"))
-    if not (raw / "owid.csv").exists():
-        pytest.skip("needs the public files in DIFFEPI_DATA")
+def test_kamei_and_satos_five_countries(raw):
     countries = ["Australia", "Austria", "Czechia", "Norway", "Switzerland"]
     panel = de.read_cases(raw / "owid.csv", covariates=[raw / "apple_mobility.csv"], only=countries, end="2020-04-29")
     np.testing.assert_allclose(de.scan_lags(panel).query("best")["lag"], [12, 12, 14, 15, 10], atol=1)

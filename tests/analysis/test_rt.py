@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,13 +85,9 @@ def test_cori_does_not_print_the_prior_where_nobody_is_infectious():
     assert de.estimate_rt(panel_of(np.zeros(30)), "cori")["r"].isna().all()
 
 
-def test_cori_matches_epiestim():
-    raw = Path(os.environ.get("DIFFEPI_DATA", "nowhere"))
-    reference = raw.parent.parent / "reference" / "cori_switzerland.csv"
-    if not reference.exists():
-        pytest.skip("needs the public files in DIFFEPI_DATA, and the reference values")
+def test_cori_matches_epiestim(raw, reference):
     panel = de.read_cases(raw / "ecdc.csv", only=["Switzerland"], start="2020-02-26", end="2020-05-15")
-    found, expected = de.estimate_rt(panel, "cori", generation=WEIGHTS).dropna(), pd.read_csv(reference)
+    found, expected = de.estimate_rt(panel, "cori", generation=WEIGHTS).dropna(), reference("cori_switzerland")
     assert list(found["date"].astype(str)) == list(expected["date"])
     np.testing.assert_allclose(found[["r", "lower", "upper"]], expected.iloc[:, 1:], rtol=0, atol=1e-6)
 

@@ -110,7 +110,7 @@ def test_the_demo_recovers_its_truth_and_says_that_it_is_simulated(run, tmp_path
     )
 
 
-def test_the_demo_uses_the_real_counts_once_they_are_there(run, shared, tmp_path):
+def test_the_demo_uses_the_real_counts_once_they_are_there(run, raw, tmp_path):
     status, _, err = run("demo", "--out", tmp_path)
     assert status == 0 and "the real counts" in err and "Wuhan" in (tmp_path / "summary.csv").read_text()
 
@@ -142,10 +142,18 @@ def test_every_model_works_with_every_command(run, files, model):
     assert status == int(constant) and (np.isfinite(csv(out)["cases_averted"]) != constant).all()
     status, out, _ = run("forecast", "out", "--days", 3)
     assert status == 0 and (csv(out)["value"] >= 0).all()
-    status, out, _ = run("profile", "out", pd.read_csv("out/parameters.csv")["parameter"][0], "--points", 3)
-    assert status == 0 and csv(out)["deviance"].min() == 0
-    status, out, _ = run("compare", "out", "out/fit.json")
-    assert status == 0 and (csv(out)["delta_aic"] == 0).all()
+    first = pd.read_csv("out/parameters.csv").iloc[0]
+    status, out, _ = run("profile", "out", first["parameter"], "--points", 3)
+    profile = csv(out).query("region == 'North'")
+    at_estimate = np.isclose(profile["value"], first["value"], rtol=1e-3)
+    assert status == 0 and len(profile) > 1 and profile.loc[at_estimate, "deviance"].min() < 0.1
+    assert profile.loc[~at_estimate, "deviance"].max() > 0.1 or model == "seiqr-paper"  # whose objective is flat
+    loss = de.load_fit("out").loss.name
+    run("fit", *data[:5], "--model", "sir", "--set", "transmission=Constant()", "--loss", loss, "--out", "flat")
+    status, out, _ = run("compare", "flat", "out/fit.json")
+    compared = csv(out).set_index("fit")
+    assert status == 0 and compared["log_likelihood"]["out/fit.json"] == pytest.approx(summary["log_likelihood"].sum())
+    assert constant or compared["delta_aic"]["flat"] > 10
     if uses_mobility:
         pd.read_csv("mobility.csv").assign(mobility=1.0).to_csv("normal.csv", index=False)
         status, out, _ = run("counterfactual", "out", "--covariates", "normal.csv")

@@ -46,8 +46,8 @@ def test_every_named_model_runs(simulate, name):
     ("case", "values"),
     [("a", (8.6e6, 0.6, 0.1, 8, 19, 4, 13, 18, 1, 500)), ("b", (1e5, 0.45, 0.5, 21.4, 33.7, 3.6, 10.3, 16.8, 0.7, 20))],
 )
-def test_delay_seir_matches_desolve_and_conserves_people(simulate, shared, case, values):
-    expected = pd.read_csv(shared / f"reference/delay_seir_{case}.csv")
+def test_delay_seir_matches_desolve_and_conserves_people(simulate, reference, case, values):
+    expected = reference(f"delay_seir_{case}")
     table, _ = simulate("delay-seir", len(expected) - 1, **dict(zip(DELAY_SEIR, values, strict=True)))
     assert ((table - expected).abs().max() <= 1e-4 * expected.max()).all()
     np.testing.assert_allclose(table[list("SEIQR")].sum(axis=1), values[0], rtol=1e-9)

@@ -1,9 +1,4 @@
-import os
-from pathlib import Path
-
 import pytest
-
-from diffepi.data.public import has_lockdown22
 
 
 @pytest.fixture
@@ -14,10 +9,3 @@ def save(tmp_path):
         return path
 
     return save
-
-
-@pytest.fixture(scope="session")
-def raw():
-    if not (os.environ.get("DIFFEPI_DATA") and has_lockdown22()):
-        pytest.skip("needs the public files in DIFFEPI_DATA")
-    return Path(os.environ["DIFFEPI_DATA"])

@@ -97,12 +97,12 @@ def test_the_listed_hashes_are_those_of_the_files(raw):
 
 
 def test_lockdown22_equals_the_published_panel(raw):
+    """The hash is that of the panel on which the best known losses were found, which was built apart from diffepi."""
     panel = lockdown22()
-    published = pd.read_csv(raw.parent / "lockdown22_cases.csv", parse_dates=["date"])
-    pd.testing.assert_frame_equal(panel.to_frame()[published.columns], published, check_dtype=False)
-    regions = pd.read_csv(raw.parent / "lockdown22_regions.csv")
-    assert_array_equal(panel.population, regions.population)
-    assert_array_equal(panel.lockdown.astype(str), regions.lockdown)
+    rows = panel.to_frame()[["region", "date", "cumulative_cases"]].to_numpy()
+    lines = [f"{region},{date:%Y-%m-%d},{total:.0f}\n" for region, date, total in rows]
+    lines += [f"{people:.0f},{date}\n" for people, date in zip(panel.population, panel.lockdown, strict=True)]
+    assert hashlib.sha256("".join(lines).encode()).hexdigest()[:16] == "b0aea3b5af637a0b"
 
 
 @pytest.mark.parametrize(

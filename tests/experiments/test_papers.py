@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 
 import diffepi as de
 
-pytest.importorskip("matplotlib")
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
 
 
@@ -125,7 +124,7 @@ def okinawa_by_scipy(cut):
 
 
 @pytest.mark.slow
-def test_okinawa_and_li_end_to_end(shared, tmp_path):
+def test_okinawa_and_li_end_to_end(raw, reference, tmp_path):
     for name in ("okinawa", "li"):
         finished = run(name, tmp_path / name)
         assert finished.returncode == 0, finished.stderr
@@ -140,7 +139,7 @@ def test_okinawa_and_li_end_to_end(shared, tmp_path):
         assert (row.peak_symptomatic, row.share_infected) == pytest.approx((I.max(), 1 - S[-1] / 1.45e6), rel=1e-4)
 
     table = pd.read_csv(tmp_path / "li/table2.csv", index_col="region")
-    best = pd.read_csv(shared / "reference/seiqr_paper_best.csv", index_col="region")["loss"]
+    best = reference("seiqr_paper_best_losses", index_col="region")["loss"]
     assert sorted(table.index) == sorted(best.index)
     assert (table["seiqr_paper_loss"] / best < 1.02).all()
     assert table["seiqr_r_before"].between(1, 10).all()
@@ -158,10 +157,10 @@ def test_deaths_correct_for_a_tenfold_growth_in_testing(script):
 
 
 @pytest.mark.slow
-def test_the_default_model_of_interventions_agrees_with_flaxman(script, shared):
+def test_the_default_model_of_interventions_agrees_with_flaxman(script, raw, reference):
     flaxman = script("flaxman")
     summary = de.fit(flaxman.default_model(), flaxman.panel()).summary().set_index("region")
-    theirs = pd.read_csv(shared / "reference/flaxman_posterior.csv").query("quantity == 'attack_rate_pct'")
+    theirs = reference("flaxman_attack_rates")
     theirs = theirs.set_index("country").loc[summary.index]
     assert (100 * summary["attack_rate"]).between(theirs["q025"], theirs["q975"]).sum() >= 10
     assert 2.6e6 < summary["deaths_averted"].sum() < 3.6e6

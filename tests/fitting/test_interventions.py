@@ -90,7 +90,6 @@ def test_a_long_table_of_measures_gives_events_and_ends():
         de.fit(de.named_model("renewal-interventions", interventions=["school_universities"]), panel)
 
 
-def test_imperials_file_of_measures_loads(shared):
-    raw = shared / "data" / "raw"
+def test_imperials_file_of_measures_loads(raw):
     panel = de.read_cases(raw / "ecdc.csv", series="deaths", regions=raw / "interventions_europe.csv", only="Austria")
     assert str(np.datetime64(panel.records[0].events["public_events"], "D")) == "2020-03-10"

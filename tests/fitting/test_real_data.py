@@ -7,8 +7,8 @@ import diffepi as de
 
 
 @pytest.fixture(scope="module")
-def panel(shared):
-    return de.read_cases(shared / "data/lockdown22_cases.csv", regions=shared / "data/lockdown22_regions.csv")
+def panel(raw):
+    return de.lockdown22()
 
 
 @pytest.fixture(scope="module")
@@ -45,9 +45,9 @@ def test_doubts_are_warned_of(default_fit):
     assert warnings["Italy"] == ""
 
 
-def test_growth_ratios_are_the_papers_where_the_counts_are(default_fit, shared):
+def test_growth_ratios_are_the_papers_where_the_counts_are(default_fit, reference):
     same = ["California", "Canada", "Germany", "Illinois", "Italy", "New Jersey", "New York", "Norway", "Egypt"]
-    printed = pd.read_csv(shared / "papers/li_table2.csv", index_col="region")["growth_ratio"]
+    printed = reference("li_table2", index_col="region")["growth_ratio"]
     np.testing.assert_allclose(
         default_fit.summary().set_index("region")["growth_ratio"][same], printed[same], atol=1e-4
     )
@@ -72,11 +72,12 @@ def scipy_loss(p, totals, population, lockdown):
 
 
 @pytest.mark.slow
-def test_the_paper_model_reaches_the_best_known_losses_and_scipy_confirms_them(paper_fit, shared):
+def test_the_paper_model_reaches_the_best_known_losses_and_scipy_confirms_them(paper_fit, reference):
     losses = paper_fit.summary().set_index("region")["loss"]
-    assert (losses < 1.02 * pd.read_csv(shared / "reference/seiqr_paper_best.csv", index_col="region")["loss"]).all()
-    cases = pd.read_csv(shared / "data/lockdown22_cases.csv", parse_dates=["date"], index_col=["region", "date"])
-    facts = pd.read_csv(shared / "data/lockdown22_regions.csv", parse_dates=["lockdown"], index_col="region")
+    assert (losses < 1.02 * reference("seiqr_paper_best_losses", index_col="region")["loss"]).all()
+    panel = paper_fit.panel
+    cases = panel.to_frame().set_index(["region", "date"])
+    facts = pd.DataFrame({"population": panel.population, "lockdown": pd.to_datetime(panel.lockdown)}, panel.regions)
     values = paper_fit.parameters().pivot(index="region", columns="parameter", values="value")
     for region, fact in facts.iterrows():
         confirmed = scipy_loss(

@@ -48,8 +48,8 @@ def test_the_default_model_has_the_same_r0():
     assert (found["r_before"], found["r_after"], found["r_ratio"]) == pytest.approx((r0, r0 / 4, 0.25))
 
 
-def test_table_4_gives_table_2_only_with_an_onset_rate_of_a_quarter(shared):
-    fitted, printed = (pd.read_csv(shared / f"papers/li_table{n}.csv", index_col="region") for n in (4, 2))
+def test_table_4_gives_table_2_only_with_an_onset_rate_of_a_quarter(reference):
+    fitted, printed = (reference(f"li_table{n}", index_col="region") for n in (4, 2))
     fitted = fitted[["beta1", "beta2", "rho1", "rho2", "alpha", "p", "q", "omega", "sigma", "gamma", "d"]]
 
     def worst_error(alpha):

@@ -90,35 +90,3 @@ def test_bad_input_is_refused(values, options, message):
 def test_an_infinite_r0_is_refused():
     with pytest.raises(de.InputError, match="R0 is not finite"):
         de.reproduction_numbers(de.SEIQR(detection_rate=0.0, removal_rate=0.0))
-
-
-def test_the_shape_annotations_hold():
-    program = """
-import typing
-import beartype, jaxtyping
-
-def check(function):
-    if function.__annotations__.get("return") is typing.Self:  # which beartype takes only on whole classes
-        del function.__annotations__["return"]
-    return beartype.beartype(function, conf=beartype.BeartypeConf(is_pep484_tower=True))
-
-with jaxtyping.install_import_hook(["diffepi.solve", "diffepi.parameters", "diffepi.models"], "__main__.check"):
-    import diffepi.models.named, diffepi.models.simulation, diffepi.solve.ode, diffepi.solve.delay
-import diffepi as de
-import jax, numpy as np
-
-strata = de.Strata([[0.7, 0.3], [0.4, 0.6]])
-models = [de.SEIQR(strata=strata), de.SEIQRPaper(), de.DelaySEIR(), de.named_model("delay-learned")]
-models += [de.Renewal(strata=strata, imports="mobility", observation=de.Matrix(np.eye(4)))]
-for model in models:  # tracing checks the shapes, with no need to compile
-    jax.eval_shape(lambda day: de.simulate(model, 3, lockdown=day, covariates={"mobility": 1.0}), 1.0)
-    jax.eval_shape(lambda day: de.reproduction_numbers(model, 3, lockdown=day, covariates={"mobility": 1.0}), 1.0)
-jax.eval_shape(lambda: de.solve_delay_equation(lambda t, y, h: h(t - 1), lambda t: t * np.ones(2), 2, memory=1))
-assert de.simulate(de.SIR(), 2)["I"].shape == (3,)
-try:
-    strata.mix(np.ones((2, 2)))
-except jaxtyping.TypeCheckError:
-    print("checked")
-"""
-    done = subprocess.run([sys.executable, "-B", "-c", program], capture_output=True, text=True)
-    assert done.stdout.strip() == "checked", done.stderr

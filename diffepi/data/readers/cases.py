@@ -52,20 +52,26 @@ def read_cases(
 
     The layout is found from the table, and `Panel.notes` says what was understood and repaired. What cannot
     be told from the table raises an InputError that names the option to give. A country or US state whose
-    population is in no table gets a published one.
+    population is in no table gets a published one. By default, everything is kept and every option is inferred.
 
     Args:
+        source: The table of counts: long or wide, in CSV, Excel, Parquet or one of R's formats.
         regions: The regions to use: a table of `region` and any of `population`, `start`, `lockdown`, `end`,
             `day_zero`, and other numbers and dates.
         covariates: One or more tables of mobility, weather or other daily series.
         only: The regions to keep, by any of their names.
-        start, end: The first and last day of cases to keep.
-        date_column, region_column, cases_column: Columns of the case table.
+        start: The first day of cases to keep.
+        end: The last.
+        date_column: The column of dates.
+        region_column: The column of regions.
+        cases_column: The column of counts, or a sum such as "local+imported".
         counts: New cases per report ("daily"), running totals ("cumulative") or a case a row ("rows").
         where: Keep only its rows with these values, as {column: value}.
         duplicates: What to do with its unequal values for one region and date.
         sheet: Its sheet, in a workbook.
-        date_order, decimal, encoding: The spelling of any of the tables that leaves it open.
+        date_order: "dmy", "mdy" or "ymd", for any table whose dates leave it open.
+        decimal: "point" or "comma", likewise.
+        encoding: The code page of files that are not Unicode.
         series: The series to read in place of cases alone: names such as "deaths", or {name: column}. A column may
             also be a label in a long table, or a sum such as "at_home+in_hospital".
         series_files: By name, the tables of series that are not in `source`.
@@ -74,6 +80,14 @@ def read_cases(
         dated_by: Whether a date is the "start" or the "end" of the week or month that its count covers.
         day_one: The date of day 1, for tables that number their days.
         regions_in_columns: Whether the columns of numbers are regions, whatever they are called.
+
+    Returns:
+        The panel. Print it to check what was understood.
+
+    Example:
+        >>> table = pd.DataFrame({"date": pd.date_range("2020-03-01", periods=3), "cumulative_cases": [10, 14, 21]})
+        >>> de.read_cases(table).new_cases.tolist()
+        [[nan, 4.0, 7.0]]
     """
     choices = Choices(
         date_column,

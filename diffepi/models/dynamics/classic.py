@@ -10,7 +10,23 @@ from diffepi.solve.stepping import Scalar
 
 
 class SIR(CompartmentModel):
-    """The textbook model. New cases are new infections."""
+    """The textbook model. New cases are new infections.
+
+    Each parameter is a number, which stays fixed, or a `Free`, which is fitted. Printing the model shows the priors.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `SmoothRamp()`.
+        recovery_rate: One over the infectious period, per day; by default fitted, around 0.2.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SIR(de.Constant(0.5), recovery_rate=0.25)
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        2.0
+    """
 
     compartments = ("S", "I", "R")
     infected = ("I",)
@@ -25,7 +41,25 @@ class SIR(CompartmentModel):
 
 
 class SEIR(CompartmentModel):
-    """The textbook model with a latent stage. New cases are onsets, of which a share is reported."""
+    """The textbook model with a latent stage. New cases are a share of the onsets.
+
+    Each parameter is a number, which stays fixed, or a `Free`, which is fitted. Printing the model shows the priors.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `SmoothRamp()`.
+        onset_rate: One over the latent period, per day; by default 1/4.
+        recovery_rate: One over the infectious period, per day; by default fitted, around 0.2.
+        reported_fraction: The share of onsets that are reported; by default 1.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SEIR(onset_rate=1 / 1.5, recovery_rate=de.Free(1 / 3, log_sd=0.2))
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        1.5
+    """
 
     compartments = ("S", "E", "I", "R")
     infected = ("E", "I")
@@ -48,6 +82,22 @@ class SEIRPresymptomatic(CompartmentModel):
     """The Okinawa note's SEIR, in which E transmits as much as I. New cases are onsets.
 
     The note's R0 is β · `infectious_period`, reported as `r_nominal`. It leaves out what E transmits.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default a `SmoothRamp` from
+            around 0.25.
+        latent_period: Days from infection to symptoms; by default 5.
+        infectious_period: Days with symptoms; by default 10.
+        exposed_per_infectious: E over I on day 0; by default fitted, from 0 to 10.
+        initial_infectious: People in I on day 0; by default fitted, around 1.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SEIRPresymptomatic()
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        3.75
     """
 
     compartments = ("S", "E", "I", "R")
@@ -78,7 +128,23 @@ class SEIRPresymptomatic(CompartmentModel):
 
 
 class SEIRQuarantine(CompartmentModel):
-    """Kamei and Sato's SEIR without delays. New cases are those who enter quarantine."""
+    """Kamei and Sato's SEIR without delays. New cases are those who enter quarantine.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `Ramp()`.
+        onset_rate: One over the latent period, per day; by default 1/4.
+        quarantine_rate: At which infectious people are found and isolated, per day; by default fitted, around 0.1.
+        recovery_rate: At which they recover unnoticed, per day; by default 1/14.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SEIRQuarantine(quarantine_rate=0.15, recovery_rate=0.1)
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        2.0
+    """
 
     compartments = ("S", "E", "I", "Q", "R")
     infected = ("E", "I")

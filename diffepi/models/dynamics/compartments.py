@@ -38,9 +38,17 @@ class Compartments(SimpleNamespace):
 
 
 class Flow(NamedTuple):
-    """`rate` people a day move from `source` to `target`; None is outside the model.
+    """People who move from one compartment to another, as `CompartmentModel.flows` lists them.
 
-    Reported flows are the new cases that a fit compares with data.
+    Args:
+        source: The compartment that they leave, or None for births and arrivals.
+        target: The one that they enter, or None for those who leave the model.
+        rate: In people a day, so a rate per person must be multiplied by the source's size.
+        reported: Whether they are new cases, which a fit compares with the data; by default False.
+
+    Example:
+        >>> de.Flow("I", "R", 0.2 * 500).rate
+        100.0
     """
 
     source: str | None
@@ -54,6 +62,25 @@ class CompartmentModel(Model):
 
     A flow into an infected compartment from any other is an infection. On day 0 the infected compartments lie on
     the growing mode, with `initial_infectious` people in those that transmit.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `SmoothRamp()`.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> class SIS(de.CompartmentModel):
+        ...     compartments = ("S", "I")
+        ...     infected = ("I",)
+        ...     recovery_rate: de.Parameter = 0.25
+        ...
+        ...     def flows(self, y, now):
+        ...         infections = self.transmission(now) * y.S * y.I / now.population
+        ...         return [de.Flow("S", "I", infections, reported=True), de.Flow("I", "S", self.recovery_rate * y.I)]
+        >>> round(de.reproduction_numbers(SIS())["r_before"], 2)
+        2.0
     """
 
     compartments: ClassVar[tuple[str, ...]] = ()

@@ -3,13 +3,14 @@
 import abc
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from diffepi.errors import InputError
 from diffepi.models.dynamics.memory import ModelWithMemory, grown, solve_growth_rate, within
-from diffepi.models.kernels import Fixed, Kernel, delay_field
+from diffepi.models.kernels import Fixed, Kernel, as_kernel
 from diffepi.models.model import SEED
 from diffepi.models.region import Now, Region
 from diffepi.models.trajectory import INFECTIONS, Trajectory
@@ -24,9 +25,34 @@ _TOTAL_INFECTIONS = "total_infections"
 
 
 class DelayModel(ModelWithMemory):
-    """A delay differential equation. Its state `y` is any tree of arrays.
+    """A delay differential equation, to subclass. Its state `y` is any tree of arrays.
 
-    Read the past with `history(now.t - delay)`, or with `history.average(name)` for a field that holds a kernel.
+    Define `past`, `change`, `observe` and `reproduction`. Read the past with `history(now.t - delay)`, or with
+    `history.average(name)` for a field that holds a kernel.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `SmoothRamp()`.
+        memory: How many days it can look back; by default as far as its kernels reach, or 64 if it has none.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> class FixedPeriod(de.DelayModel):  # the state is the total of infections
+        ...     period: de.Parameter = 6.0
+        ...
+        ...     def past(self, region):
+        ...         return lambda t: 100 * jnp.exp(0.2 * t)
+        ...
+        ...     def change(self, y, history, now):
+        ...         return self.transmission(now) * (1 - y / now.population) * (y - history(now.t - self.period))
+        ...
+        ...     def observe(self, y, history, now):
+        ...         return {"I": y - history(now.t - self.period), "reported": y}
+        ...
+        ...     def reproduction(self, now):
+        ...         return self.transmission(now) * self.period
+        >>> de.simulate(FixedPeriod(memory=8), 20).names
+        ('I',)
     """
 
     refines_freely = False
@@ -86,12 +112,28 @@ class DelaySEIR(DelayModel):
 
     All delays count from infection and are independent. The state is the cumulative number of infections, of which
     every compartment is a delayed difference, so people are conserved exactly. New cases are those quarantined.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default `Ramp()`.
+        latent: Days until a person is infectious: a number, a `Free` or a `Kernel`; by default 4.
+        quarantine: Days until they are quarantined; by default fitted, around 13.
+        recovery: Days until those who are never quarantined recover; by default 18.
+        quarantined_fraction: The share who are quarantined; by default 1.
+        initial_infectious: Infectious people on day 0; by default fitted, around 200.
+        memory: How many days it can look back; by default as far as its kernels reach, or 64 if it has none.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.DelaySEIR(latent=4.0, quarantine=10.0)
+        >>> round(de.reproduction_numbers(model)["r_before"], 2)
+        3.0
     """
 
     transmission: Curve = Ramp()
-    latent: Kernel = delay_field(4.0)
-    quarantine: Kernel = delay_field(Free(13.0, log_sd=0.25, bounds=(5, 30)))
-    recovery: Kernel = delay_field(18.0)
+    latent: Kernel = eqx.field(default=Fixed(4.0), converter=as_kernel)
+    quarantine: Kernel = eqx.field(default=Fixed(Free(13.0, log_sd=0.25, bounds=(5, 30))), converter=as_kernel)
+    recovery: Kernel = eqx.field(default=Fixed(18.0), converter=as_kernel)
     quarantined_fraction: Parameter = parameter(1.0, high=1.0, role="setting")
     initial_infectious: Parameter = parameter(SEED, role="seed")
 

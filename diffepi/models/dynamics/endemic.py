@@ -17,20 +17,24 @@ class SEIRS(CompartmentModel):
     The defaults are those of an endemic respiratory virus. Rates are per day.
 
     Args:
-        transmission: The curve of β.
-        onset_rate: One over the latent period.
-        recovery_rate: One over the infectious period.
-        waning_rate: One over how long immunity lasts, whether from infection or from a vaccine.
-        birth_rate: Births a person. People die at the same rate, so the population stays as it is.
-        initially_immune: The share of people who are immune on day 0.
-        reported_fraction: The share of onsets that are reported.
-        vaccination: The name of a covariate of people vaccinated a day, who are chosen whether immune or not.
-        vaccine_efficacy: The share of the susceptible ones among them who become immune.
-        initial_infectious: The number of infectious people on day 0.
-        strata: Groups that mix.
+        transmission: The curve of β, in infections a day by one infectious person; by default `Seasonal`, around 0.4.
+        onset_rate: One over the latent period; by default 1/3.
+        recovery_rate: One over the infectious period; by default 1/5.
+        waning_rate: One over how long immunity lasts, from infection or a vaccine; by default fitted, around once a
+            year.
+        birth_rate: Births a person, and deaths too, so the population stays level; by default once in 80 years.
+        initially_immune: The share of people who are immune on day 0; by default fitted, around 0.45.
+        reported_fraction: The share of onsets that are reported; by default fitted, around 0.1.
+        vaccination: The name of a covariate of people vaccinated a day, immune or not; by default none.
+        vaccine_efficacy: The share of the susceptible ones among them who become immune; by default 0.8.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
     Example:
-        `SEIRS(waning_rate=1 / 400, vaccination="doses")`
+        >>> de.SEIRS(waning_rate=1 / 400, vaccination="doses").covariates
+        ('doses',)
     """
 
     compartments = ("S", "E", "I", "R")

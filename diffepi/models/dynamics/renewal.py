@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from diffepi.errors import InputError
 from diffepi.models.dynamics.memory import ModelWithMemory, solve_growth_rate
-from diffepi.models.kernels import Gamma, Kernel, as_kernel, delay_field
+from diffepi.models.kernels import Gamma, Kernel, as_kernel
 from diffepi.models.observation.weekday import Weekday
 from diffepi.models.region import Now, Region
 from diffepi.models.strata import Strata, dominant_mode
@@ -27,7 +27,18 @@ _NO_PAST = 80.0
 
 
 class Matrix(Part):
-    """A kernel that varies with time: `shares[i][j]` is the share of day j's infections that falls on day i."""
+    """A kernel of a `Renewal` model that varies with time.
+
+    Args:
+        shares: A square matrix. `shares[i][j]` is the share of day j's infections that falls on day i. Its last row
+            goes on beyond its end.
+
+    Example:
+        >>> two_days_later = de.Matrix(np.eye(30, k=-2))
+        >>> run = de.simulate(de.Renewal(observation=two_days_later), 20)
+        >>> bool(np.isclose(run.cases[12], run["infections"][10]))
+        True
+    """
 
     shares: Parameter = parameter(axes=2)
 
@@ -38,20 +49,37 @@ class Matrix(Part):
 
 
 class Renewal(ModelWithMemory):
-    """Each day's infections are R times the earlier ones, weighted by their `infectiousness`.
+    """Each day's infections are R times the earlier ones, weighted by their infectiousness.
 
-    `transmission` is R itself. `observation` is the delay from infection to the report of a case.
-    `imports` names a covariate of imported infections a day, which transmit with `import_r` and their own
-    infectiousness, and are not among the reported cases. Infectiousness on the day of infection counts for the next.
+    A delay is a number of days, a `Kernel`, a list of weights for 0, 1, 2, ... days, or a `Matrix`. The defaults are
+    for COVID-19 in early 2020.
 
-    With `depletion`, R is multiplied by the share of people not yet infected. By default that happens only when a
-    series anchors the scale of infections. With `seeding_days`, the run starts with `initial_infections` on each of so
-    many days and none before, and not from steady growth.
+    Args:
+        transmission: The curve of R itself; by default a `RandomWalk` from around 1.5.
+        infectiousness: The generation time; by default gamma, with mean 5 days and sd 2.5. Day 0 counts for day 1.
+        observation: The delay from infection to the report of a case; by default gamma, with mean 9 days and sd 4.
+        initial_infections: Infections on day 0; by default fitted, around 100.
+        imports: The name of a covariate of imported infections a day, which are not among the cases; by default none.
+        import_r: The reproduction number of imported infections; by default 1.
+        import_infectiousness: Their generation time; by default `infectiousness`.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: Day-of-week effects in the cases, or None; by default `Weekday()`.
+        depletion: Whether R is multiplied by the share not yet infected; by default only if a series anchors their
+            number.
+        seeding_days: Start with `initial_infections` on each of so many days; by default 0, which is steady growth.
+        memory: How many days it can look back; by default as far as its kernels reach.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.Renewal(de.Constant(2.0), infectiousness=5.0)
+        >>> infections = de.simulate(model, 20)["infections"]
+        >>> round(float(infections[20] / infections[15]), 2)
+        2.0
     """
 
     transmission: Curve = RandomWalk(beta=Free(1.5, log_sd=0.7))
-    infectiousness: Kernel | Matrix = delay_field(Gamma(shape=4.0, scale=1.25))
-    observation: Kernel | Matrix = delay_field(Gamma(shape=5.0, scale=1.8))
+    infectiousness: Kernel | Matrix = eqx.field(default=Gamma(shape=4.0, scale=1.25), converter=as_kernel)
+    observation: Kernel | Matrix = eqx.field(default=Gamma(shape=5.0, scale=1.8), converter=as_kernel)
     initial_infections: Parameter = parameter(Free(100.0, log_sd=4.0), role="seed")
     imports: str | None = eqx.field(static=True, default=None)
     import_r: Parameter = parameter(1.0, role="setting")

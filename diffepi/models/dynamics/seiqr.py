@@ -11,7 +11,31 @@ from diffepi.parameters.free import POSITIVE, Free, Parameter, parameter
 
 
 class SEIQR(CompartmentModel):
-    """SEIQR with a gradual lockdown. The clinical priors are for COVID-19 in early 2020."""
+    """SEIQR with a gradual lockdown. The clinical priors are for COVID-19 in early 2020.
+
+    E is exposed, I infectious and undetected, and Q isolated. New cases are those who enter Q. Each parameter is a
+    number, which stays fixed, or a `Free`, which is fitted. Printing the model shows the priors.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default a `SmoothRamp` from
+            around 0.8.
+        onset_rate: One over the incubation period, per day; by default 1/5.1.
+        undetected: The share of onsets that go to I, and not straight to Q; by default fitted, around 0.31.
+        exposed_infectivity: How much E transmits, relative to I; by default fitted, around 0.25.
+        isolated_infectivity: How much Q transmits, relative to I; by default fitted, around 0.33.
+        detection_rate: From I to Q, per day; by default fitted, around 0.19.
+        removal_rate: From I to R, per day; by default fitted, around 0.18.
+        discharge_rate: From Q to R, by recovery or death, per day; by default fitted, around 0.165.
+        initial_infectious: People who transmit on day 0; by default fitted, around 200.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> model = de.SEIQR(onset_rate=1 / 4).set(beta_ratio=de.Free(0.3, log_sd=0.5))
+        >>> de.simulate(model, 60, lockdown=20).names
+        ('S', 'E', 'I', 'Q', 'R')
+    """
 
     compartments = ("S", "E", "I", "Q", "R")
     infected = ("E", "I", "Q")
@@ -34,7 +58,35 @@ class SEIQR(CompartmentModel):
 
 
 class SEIQRPaper(CompartmentModel):
-    """SEIQR as Li et al. fitted it: on the lockdown day β and ρ switch, and S is reset."""
+    """SEIQR as Li et al. fitted it: on the lockdown day β and ρ switch, and S is reset.
+
+    It is here to reproduce their paper. Its objective does not determine R0, so use `SEIQR` for estimates. By default
+    all but `onset_rate` are fitted, with flat priors within the paper's bounds.
+
+    Args:
+        transmission: The curve of β, in infections a day by one infectious person; by default a `Step`.
+        onset_rate: One over the incubation period, per day; by default 1/5.1.
+        undetected_before: The share ρ of onsets that go to I before the lockdown, from 0.1 to 1.
+        undetected_after: The same from the lockdown on.
+        exposed_infectivity: How much E transmits, relative to I, from 0.1 to 1.
+        isolated_infectivity: How much Q transmits, relative to I, from 0.1 to 0.5.
+        detection_rate: From I to Q, per day, from 0.0667 to 0.5.
+        removal_rate: Out of I and the model, per day, from 0.001 to 0.5.
+        recovery_rate: From Q to R, per day, up to 0.1.
+        death_rate: Out of Q and the model, per day, up to 0.2.
+        initial_exposed: People in E on day 0, up to 5,000.
+        initial_infectious: People in I on day 0, up to 5,000.
+        initial_isolated: People in Q on day 0, up to 5,000.
+        susceptible_at_lockdown: The people in S after its reset, from 100,000 to the population.
+        strata: A `Strata` of groups that mix; by default one group.
+        weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
+        observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
+
+    Example:
+        >>> run = de.simulate(de.SEIQRPaper(susceptible_at_lockdown=1e5), 30, lockdown=10)
+        >>> bool(run["S"][9] > 9e5 > 1e5 > run["S"][11])
+        True
+    """
 
     compartments = SEIQR.compartments
     infected = SEIQR.infected

@@ -22,7 +22,18 @@ _HIGHEST_SHARE = 1 - 1e-6
 
 
 class Loss(Part):
-    """A sum of one term for each report, each convex in the logarithm of the expected count."""
+    """How far expected counts are from reported ones: a sum of one term for each report.
+
+    A subclass defines `terms(observed, expected)`, each convex in the logarithm of the expected count. It also defines
+    `sample`, unless its noise is Poisson.
+
+    Example:
+        >>> class SquareRoots(de.Loss):
+        ...     def terms(self, observed, expected):
+        ...         return 2 * (jnp.sqrt(observed) - jnp.sqrt(expected)) ** 2
+        >>> float(SquareRoots().terms(9.0, 4.0))
+        2.0
+    """
 
     prefixed = False
     name: ClassVar[str] = "custom"
@@ -72,7 +83,12 @@ class Loss(Part):
 
 
 class Poisson(Loss):
-    """The negative log-likelihood of Poisson counts."""
+    """The negative log-likelihood of Poisson counts.
+
+    Example:
+        >>> round(float(de.Poisson().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
+        2.36
+    """
 
     name = "poisson"
 
@@ -84,7 +100,15 @@ class Poisson(Loss):
 
 
 class NegativeBinomial(Loss):
-    """The negative log-likelihood of counts with variance μ + μ² / `dispersion`."""
+    """The negative log-likelihood of counts with variance μ + μ² / `dispersion`.
+
+    Args:
+        dispersion: The lower, the noisier the reports; by default fitted, around 10.
+
+    Example:
+        >>> round(float(de.NegativeBinomial(5.0).terms(np.array([12.0]), np.array([10.0]))[0]), 2)
+        2.87
+    """
 
     name = "negative-binomial"
 
@@ -117,15 +141,16 @@ class HeavyTailed(NegativeBinomial):
     hardly pulls on the curve, however far off it is.
 
     Args:
-        dispersion: Of the other counts, as in `NegativeBinomial`.
-        wild_share: The share of reports that are wild.
+        dispersion: Of the other counts, as in `NegativeBinomial`; by default fitted, around 20.
+        wild_share: The share of reports that are wild; by default fitted, around 0.03.
         least_noise: Added in quadrature to the other counts' coefficient of variation. With as many steps as reports,
-            a random walk would otherwise follow the noise and call it R.
+            a random walk would otherwise follow the noise and call it R. By default 0.1.
         weekly: Whether to compare totals of events over at least seven days, counted back from the last report.
-            The rhythm of reports within the week then has no bearing on the fit, however it changes.
+            The rhythm of reports within the week then has no bearing on the fit, however it changes. By default False.
 
     Example:
-        `fit(Renewal(), panel, loss=HeavyTailed(weekly=True))`
+        >>> de.HeavyTailed(weekly=True).name
+        'heavy-tailed-weekly'
     """
 
     dispersion: Parameter = parameter(Free(20.0, log_sd=1.0), low=POSITIVE, role="reporting")
@@ -212,7 +237,12 @@ class _Squares(Loss):
 
 
 class ChiSquare(_Squares):
-    """Li et al.'s Σ (observed − expected)² / expected, on cumulative cases as they were reported."""
+    """Li et al.'s Σ (observed − expected)² / expected, on cumulative cases as they were reported.
+
+    Example:
+        >>> round(float(de.ChiSquare().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
+        0.4
+    """
 
     name = "chi-square"
     cumulative = True
@@ -235,7 +265,12 @@ class ChiSquare(_Squares):
 class LogSquares(_Squares):
     """Kamei and Sato's Σ (log observed − log expected)², on positive counts.
 
-    With `smoothing=7`, each count is first replaced by the centred mean over 7 days.
+    Args:
+        smoothing: An odd number of days. Each count is first replaced by its centred mean over so many; by default 1.
+
+    Example:
+        >>> round(float(de.LogSquares().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
+        0.03
     """
 
     name = "log-squares"

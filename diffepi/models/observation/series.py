@@ -146,15 +146,19 @@ class Incidence(Observed):
     Args:
         source: "infections", a compartment whose entries are counted, or "cases" for those that the model itself
             reports. A list, or "A+B", adds several up.
-        delay: From the source to the report: a number of days, a `Kernel`, or weights for 0, 1, 2, ... days.
+        delay: From the source to the report: a number of days, a `Kernel`, or weights for 0, 1, 2, ... days; by
+            default none.
         fraction: The share of the source that is reported: a number, `Free`, `Column` or `Smooth`, or a list with one
-            for each of the model's groups.
+            for each of the model's groups; by default 1.
         groups: The model's groups that the series covers; by default all.
-        weekday: True, or a `Weekday`, for day-of-week effects.
+        weekday: True, or a `Weekday`, for day-of-week effects; by default none.
         loss: A `Loss` or its name; by default that of the fit, the negative binomial.
 
     Example:
-        `Renewal().set(deaths=Incidence("infections", delay=Gamma(6.3, 3.6), fraction=Column("ifr")))`
+        >>> model = de.SIR().set(deaths=de.Incidence("infections", delay=20, fraction=0.01))
+        >>> run = de.simulate(model, 40)
+        >>> round(float(run["deaths"][35] / run["infections"][15]), 4)
+        0.01
     """
 
     def __init__(
@@ -183,19 +187,21 @@ class Prevalence(Observed):
     Args:
         source: A compartment, or several as in "E+I". With a `stay`, any source of events, as for `Incidence`.
             "infections" with no stay counts all who were ever infected.
-        fraction: The share of the source that is counted, as for `Incidence`.
+        fraction: The share of the source that is counted, as for `Incidence`; by default 1.
         tested: The column that says how many people were tested. The series is then the positives among them, binomial
             with the `dispersion` of the negative binomial.
-        delay: From the source's event to the first day on which a person counts.
-        stay: For how long they then count.
-        sensitivity: The chance that a survey finds someone who counts.
-        specificity: The chance that it clears someone who does not.
+        delay: Days from the source's event until a person counts; by default none.
+        stay: For how many days they then count: a number or a `Kernel`.
+        sensitivity: The chance that a survey finds someone who counts; by default 1.
+        specificity: The chance that it clears someone who does not; by default 1.
         groups: The model's groups that the series covers; by default all.
-        weekday: True, or a `Weekday`, for day-of-week effects.
+        weekday: True, or a `Weekday`, for day-of-week effects; by default none.
         loss: A `Loss` or its name; by default that of the fit, the negative binomial.
 
     Example:
-        `SIR().set(in_bed=Prevalence("I"))`
+        >>> run = de.simulate(de.SIR().set(in_bed=de.Prevalence("I", fraction=0.5)), 10)
+        >>> round(float(run["in_bed"][10] / run["I"][10]), 2)
+        0.5
     """
 
     stay: Kernel | None = eqx.field(converter=as_kernel)

@@ -12,7 +12,16 @@ from diffepi.parameters.parts import Part
 
 
 class Weekday(Part):
-    """Reports are higher on some days of the week. `effects` are logarithms, Monday first."""
+    """Reports are higher on some days of the week.
+
+    Args:
+        effects: Seven logarithms, Monday first, whose factors are scaled to average 1; by default fitted, with an sd of
+            0.3.
+
+    Example:
+        >>> de.SIR(weekday=de.Weekday()).free_values()["weekday_effects"].shape
+        (7,)
+    """
 
     effects: Parameter = signed(Free(np.zeros(7), sd=0.3), axes=1, role="reporting")
 

@@ -23,7 +23,20 @@ _WEEK = 7
 
 
 class Curve(Part):
-    """The transmission rate β. Subclass it with parameters as fields, and a `__call__`."""
+    """The transmission rate β as a function of the moment.
+
+    Subclass it with parameters as fields, and a `__call__` that takes a `Now`. Curves multiply with `*`. β is per day,
+    except in `Renewal`, where it is R itself.
+
+    Example:
+        >>> class Fading(de.Curve):
+        ...     half_life: de.Parameter = de.Free(30.0, log_sd=0.5)
+        ...
+        ...     def __call__(self, now):
+        ...         return 0.5 ** (now.t / self.half_life)
+        >>> list(de.SIR(de.Constant(0.5) * Fading(), recovery_rate=0.2).free_values())
+        ['half_life', 'initial_infectious']
+    """
 
     prefixed = False
 
@@ -76,7 +89,16 @@ class _Levels(Curve):
 
 
 class Constant(_Levels):
-    """β never changes."""
+    """β never changes.
+
+    Args:
+        beta: Per day; by default fitted, around 0.5.
+
+    Example:
+        >>> r = de.reproduction_numbers(de.Renewal(de.Constant(1.5)), lockdown=20)
+        >>> round(r["r_before"], 2), round(r["r_after"], 2)
+        (1.5, 1.5)
+    """
 
     beta: Parameter = parameter(BETA)
 
@@ -85,7 +107,18 @@ class Constant(_Levels):
 
 
 class Step(_Levels):
-    """β jumps at the start of `switch_day`, which is the lockdown day unless it is given."""
+    """β jumps on one day.
+
+    Args:
+        beta_before: Per day; by default fitted, around 0.5.
+        beta_after: Per day; by default fitted, around 0.15.
+        switch_day: The day at whose start it jumps; by default that of the lockdown.
+
+    Example:
+        >>> r = de.reproduction_numbers(de.Renewal(de.Step(3.0, 0.8)), lockdown=20)
+        >>> round(r["r_before"], 2), round(r["r_after"], 2)
+        (3.0, 0.8)
+    """
 
     beta_before: Parameter = parameter(BETA)
     beta_after: Parameter = parameter(Free(0.15, log_sd=1.0))
@@ -104,7 +137,19 @@ class Step(_Levels):
 
 
 class Ramp(_Levels):
-    """β falls, or rises, along a straight line from `ramp_start` to `ramp_end`."""
+    """β falls, or rises, along a straight line.
+
+    Args:
+        beta_before: Per day; by default fitted, around 0.5.
+        beta_ratio: β afterwards over β before; by default fitted, around 0.25.
+        ramp_start: A day of the run; by default fitted, around 7 days before the lockdown.
+        ramp_end: A day of the run; by default fitted, around 14 days after the start.
+
+    Example:
+        >>> r = de.reproduction_numbers(de.Renewal(de.Ramp(3.0, 0.25, ramp_start=10, ramp_end=24)), lockdown=20)
+        >>> round(r["r_before"], 2), round(r["r_after"], 2)
+        (3.0, 0.75)
+    """
 
     beta_before: Parameter = parameter(BETA)
     beta_ratio: Parameter = parameter(_RATIO)
@@ -124,7 +169,19 @@ class Ramp(_Levels):
 
 
 class SmoothRamp(_Levels):
-    """β follows a logistic curve, which makes 96% of its change within `ramp_length` days."""
+    """β moves from one level to another along a logistic curve.
+
+    Args:
+        beta_before: Per day; by default fitted, around 0.5.
+        beta_ratio: β afterwards over β before; by default fitted, around 0.25.
+        ramp_midpoint: The day of the run on which it is halfway; by default fitted, around the lockdown.
+        ramp_length: The days within which it makes 96% of its change; by default fitted, around 14.
+
+    Example:
+        >>> r = de.reproduction_numbers(de.Renewal(de.SmoothRamp(3.0, beta_ratio=0.25)), lockdown=20)
+        >>> round(r["r_before"], 2), round(r["r_after"], 2)
+        (3.0, 0.75)
+    """
 
     beta_before: Parameter = parameter(BETA)
     beta_ratio: Parameter = parameter(_RATIO)
@@ -137,16 +194,20 @@ class SmoothRamp(_Levels):
 
 
 class Seasonal(Curve):
-    """β = `beta` · (1 + `amplitude` · cos(2π (day of the year − `peak_day`) / 365.25)).
+    """β follows a yearly cycle.
+
+    β = `beta` · (1 + `amplitude` · cos(2π (day of the year − `peak_day`) / 365.25)).
 
     Args:
-        beta: The mean over the year.
-        amplitude: The share by which β rises above its mean, and falls below it.
-        peak_day: Days after 1 January, so that it is the same date in every region. It may be negative.
-        day_zero: The date of day 0, such as "2020-03-01", for `simulate`, whose runs otherwise start on 5 January.
+        beta: The mean over the year, per day; by default fitted, around 0.5.
+        amplitude: The share by which β rises above its mean, and falls below it; by default fitted, around 0.15.
+        peak_day: Days after 1 January, the same date in every region. It may be negative; by default fitted, around 14.
+        day_zero: The date of day 0 in `simulate`, such as "2020-03-01"; by default 5 January.
 
     Example:
-        `SEIRS(Seasonal(0.4, amplitude=0.2, peak_day=14))`, or `SmoothRamp() * Seasonal(beta=1)`
+        >>> model = de.SEIR(de.SmoothRamp() * de.Seasonal(beta=1, amplitude=0.2))
+        >>> "peak_day" in model.free_values()
+        True
     """
 
     beta: Parameter = parameter(BETA)

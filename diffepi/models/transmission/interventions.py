@@ -23,19 +23,22 @@ def end_of(measure: str) -> str:
 
 
 class Interventions(Curve):
-    """β = `beta` · exp(-Σ effect · on), where each measure is on from its date until that of the column NAME_end.
+    """Each dated measure cuts β by a share of its own.
 
-    A measure cuts transmission by the share 1 - exp(-effect). Its parameter is called `effect_NAME`.
+    β = `beta` · exp(-Σ effect · on), where a measure is on from its date until that of the column NAME_end. It cuts
+    transmission by the share 1 - exp(-effect), and its parameter is called `effect_NAME`.
 
     Args:
-        measures: Columns of dates in the regions file, in which an empty cell is never. By default, the lockdown.
-        effect: One for all measures, or some by name. By default they are pooled, around 0.2 with an sd of 0.5.
-        beta: Transmission under no measure.
-        lag: Days from a measure's date until it acts: one for all, or some by name.
-        ramp: Days over which it then takes hold, and wears off: one for all, or some by name.
+        *measures: Columns of dates in the regions file, in which an empty cell is never; by default the lockdown.
+        effect: One for all measures, or some by name; by default pooled, around 0.2 with an sd of 0.5.
+        beta: Transmission under no measure, per day; by default fitted, around 0.5.
+        lag: Days from a measure's date until it acts: one for all, or some by name; by default 0.
+        ramp: Days over which it then takes hold, and wears off: one for all, or some by name; by default 0.
 
     Example:
-        `Interventions("schools", "lockdown", effect=Free(0.2, sd=0.5, scope="shared"), ramp={"lockdown": 5})`
+        >>> curve = de.Interventions("schools", effect=np.log(2), beta=3.0)
+        >>> round(de.reproduction_numbers(de.Renewal(curve), 40, events={"schools": 20})["r_after"], 2)
+        1.5
     """
 
     measures: tuple[str, ...] = eqx.field(static=True)

@@ -48,7 +48,18 @@ class Response(Curve):
 
 
 class MobilityPower(Response):
-    """β = `beta` · mobility ^ `exponent`, where mobility is 1 at normal conditions."""
+    """β follows a power of mobility.
+
+    Args:
+        covariate: The name of a ratio that is 1 at normal conditions; by default "mobility".
+        exponent: The power; by default 2.
+        beta: Transmission at normal conditions, per day; by default fitted, around 0.5.
+
+    Example:
+        >>> model = de.Renewal(de.MobilityPower("transit", beta=3.0))
+        >>> round(de.reproduction_numbers(model, covariates={"transit": 0.5})["r_after"], 2)
+        0.75
+    """
 
     inputs: tuple[str, ...] = eqx.field(static=True)
     normal: tuple[float | None, ...] = eqx.field(static=True)
@@ -112,7 +123,20 @@ class _Standardised(Response):
 
 
 class LogLinear(_Standardised):
-    """log β changes by `effect` for each unit that a covariate moves from normal."""
+    """log β is linear in covariates.
+
+    Args:
+        *covariates: Their names; by default "mobility".
+        effect: By covariate, the change in log β for each unit from normal; by default fitted, and shared by all
+            regions.
+        normal: By covariate, its normal value; by default 0 for a measure, 1 for a ratio, and otherwise the median.
+        beta: Transmission at normal conditions, per day; by default fitted, around 0.5.
+
+    Example:
+        >>> model = de.Renewal(de.LogLinear("masks", effect={"masks": -0.2}, normal={"masks": 0}, beta=2.0))
+        >>> round(de.reproduction_numbers(model, covariates={"masks": 1})["r_after"], 2)
+        1.64
+    """
 
     beta: Parameter = parameter(BETA)
     effect: dict[str, Parameter] = signed()
@@ -173,12 +197,25 @@ class Network(Part):
 
 
 class Learned(_Standardised):
-    """log β is a network of covariates, shared by all regions and 0 at normal conditions.
+    """log β is a network of covariates, which all regions share.
 
-    `monotone` maps covariates to "increasing" or "decreasing". `network` may be any Equinox module that takes the
-    standardised covariates as a vector and returns one number. `weight_sd` is the prior on each weight: lower it
-    for a smoother curve. With `pooled`, each region raises the curve to a power of its own, its `strength`, which is
-    drawn towards 1.
+    The network is 0 at normal conditions, so each region keeps a level of its own.
+
+    Args:
+        *covariates: Their names; by default "mobility".
+        monotone: By covariate, "increasing" or "decreasing"; by default the shape is free.
+        network: Any Equinox module from a vector of the standardised covariates to one number; by default one hidden
+            layer.
+        width: The units in that hidden layer; by default 8.
+        weight_sd: The sd of the normal prior on each weight. Lower it for a smoother curve; by default 1.
+        normal: By covariate, its normal value; by default 0 for a measure, 1 for a ratio, and otherwise the median.
+        beta: Transmission at normal conditions, per day; by default fitted, around 0.5.
+        seed: For the first weights; by default 0.
+        pooled: Whether each region raises the curve to a power of its own, `strength`, around 1; by default False.
+
+    Example:
+        >>> de.SIR(de.Learned("mobility", "temperature", monotone={"mobility": "increasing"})).covariates
+        ('mobility', 'temperature')
     """
 
     beta: Parameter = parameter(BETA)

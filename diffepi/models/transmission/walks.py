@@ -87,11 +87,22 @@ class Walk(Part):
 
 
 class RandomWalk(Walk, Curve):
-    """log β is a quadratic spline whose coefficients take a random step every `spacing` days.
+    """log β takes a smooth random walk.
 
-    `beta` is the value on day 0, and the prior of `steps` sets the smoothness. The steps go on for `ahead` days
-    after the data, so that forecasts widen; then β stays level. Each step also takes log β a share `reversion`
-    of the way to 0. The steps are counted back from `last_day`, by default the end of the data or of the run.
+    It is a quadratic spline whose coefficients take a random step every `spacing` days.
+
+    Args:
+        beta: The value on day 0, per day; by default fitted, around 0.5.
+        steps: In log β. Their prior sets the smoothness; by default normal with an sd of 0.25.
+        reversion: The share of the way to β = 1 that each step also takes; by default 0.
+        spacing: Days between steps; by default 7.
+        ahead: For how many days after the data the steps go on, so that forecasts widen; by default 28.
+        last_day: The day from which the steps are counted back; by default the end of the data or of the run.
+
+    Example:
+        >>> stiff = de.RandomWalk(beta=de.Free(1.5, log_sd=0.5), steps=de.Free(0, sd=0.1), spacing=14)
+        >>> de.Renewal(stiff).transmission.spacing
+        14
     """
 
     prefixed = False
@@ -117,11 +128,16 @@ class Smooth(Walk):
     On the logit scale a low fraction could grow more cheaply than a high one, which would inflate the infections.
 
     Args:
-        level: The fraction on day 0.
-        steps: Their prior sets the smoothness.
-        spacing: Days between steps.
-        ahead: For how many days after the data the steps go on.
-        last_day: From which the steps are counted back; by default the end of the data or of the run.
+        level: The fraction on day 0; by default fitted, around 0.2.
+        steps: In its logarithm. Their prior sets the smoothness; by default normal with an sd of 0.4.
+        spacing: Days between steps; by default 21.
+        ahead: For how many days after the data the steps go on, so that forecasts widen; by default 28.
+        last_day: The day from which the steps are counted back; by default the end of the data or of the run.
+
+    Example:
+        >>> model = de.Renewal().set(cases=de.Incidence("cases", fraction=de.Smooth(spacing=28)))
+        >>> "cases_fraction_level" in model.free_values()
+        True
     """
 
     level: Parameter = parameter(Free(0.2, logit_sd=2.0), low=POSITIVE, high=1 - POSITIVE)

@@ -1,0 +1,1 @@
+"""How models, panels and fits show themselves: as text, in a notebook, as equations and as figures."""

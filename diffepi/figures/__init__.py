@@ -1,0 +1,1 @@
+"""Figures with matplotlib, for users to edit and to save."""
