@@ -94,6 +94,7 @@ def _reading(
     regions_in_columns: Annotated[
         bool, option(None, "Each column of numbers is a region.", "--regions-in-columns")
     ] = False,
+    population: Annotated[float | None, option("N", "The people in a table of one region.")] = None,
 ) -> Reading:
     options = dict(
         regions=regions,
@@ -117,6 +118,7 @@ def _reading(
         regions_in_columns=regions_in_columns,
         series=series,
         measures=measures,
+        population=population,
         series_files=_pairs(series_file, "--series-file takes NAME=FILE, such as deaths=deaths.csv"),
     )
     return Reading(cases, options)

@@ -67,6 +67,10 @@ class LogDensity(eqx.Module):
     _spread_tables: Float[Any, "pooled scores"]
     _entries: tuple[tuple[str, range, tuple[int, ...], str], ...] = eqx.field(static=True)
 
+    def __hash__(self) -> int:
+        """`jax.jit` hashes its function, and a dictionary of arrays has no hash."""
+        return id(self)
+
     @staticmethod
     def of(posterior: Posterior, x: Vectors, pooling: Pooling, sd: Vectors | None = None) -> "LogDensity":
         """Starting from `x`. The bounds bend the scale within a fraction of `sd`, by default of the priors' widths."""

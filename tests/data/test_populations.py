@@ -70,3 +70,12 @@ def test_a_files_name_and_a_saved_panel_get_none(tmp_path):
 def test_the_states_add_up_to_the_census_total():
     states = pd.read_csv(resources.files("diffepi.data.places") / "us_census_2020.csv")
     assert states["code"].nunique() == 51 and states["population"].sum() == 331_449_281
+
+
+def test_one_region_takes_a_population_without_a_regions_file():
+    table = pd.DataFrame({"region": ["France", "France", "Spain"], "date": ["2020-03-01", "2020-03-02", "2020-03-01"]})
+    table = table.assign(new_cases=3)
+    assert de.read_cases(table, only="France", population=763).population.tolist() == [763]
+    for options, message in (({"population": 763}, "--regions"), ({"only": "Spain", "population": -1}, "positive")):
+        with pytest.raises(de.InputError, match=message):
+            de.read_cases(table, **options)

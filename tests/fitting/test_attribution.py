@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import diffepi as de
-from diffepi.cli.table import print_fit
+from diffepi.display.fits import results_card
 from diffepi.inference.alignment import observe
 from diffepi.report.counterfactual import counterfactual_html
 from diffepi.report.page import report_html
@@ -50,9 +50,9 @@ def test_every_table_leaves_out_the_same_counterfactuals_and_says_why(mixed_fit,
         assert reason in text and ("no counterfactual" in text) == bool(reason)
 
 
-def test_the_terminal_and_the_pages_give_the_reason_and_no_number(mixed_fit, capsys):
-    print_fit(mixed_fit, None)
-    out, err = capsys.readouterr()
+def test_the_terminal_and_the_pages_give_the_reason_and_no_number(mixed_fit):
+    card = results_card(mixed_fit)
+    out, err = card._replace(warnings=()).text(), "\n".join(card.warnings)
     page = report_html(mixed_fit)
     assert out.count("not estimated") == 2 and page.count("<dt>Cases averted") == 3
     assert out.count("no estimates") == 2 and page.count("<dt>R before") == 5

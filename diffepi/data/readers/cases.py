@@ -1,5 +1,7 @@
 """The one reader: files or DataFrames of cases, regions and covariates -> Panel."""
 
+import math
+import numbers
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -47,6 +49,7 @@ def read_cases(
     dated_by: DatedBy | None = None,
     day_one: DateLike | None = None,
     regions_in_columns: bool = False,
+    population: float | None = None,
 ) -> Panel:
     """Read case counts from a file, a folder of like files or a DataFrame.
 
@@ -80,6 +83,7 @@ def read_cases(
         dated_by: Whether a date is the "start" or the "end" of the week or month that its count covers.
         day_one: The date of day 1, for tables that number their days.
         regions_in_columns: Whether the columns of numbers are regions, whatever they are called.
+        population: The people in a table of one region. For several, give `regions`.
 
     Returns:
         The panel. Print it to check what was understood.
@@ -134,7 +138,8 @@ def read_cases(
     if start is not None or end is not None:
         panel = panel.between(start, end)
 
-    records, on_populations = with_known_populations(panel.records, codes)
+    records = panel.records if population is None else _with_population(panel, population)
+    records, on_populations = with_known_populations(records, codes)
     notes += on_populations
     if measures is not None:
         table = load_table(measures, choices.for_other_files(), "measures")
@@ -146,6 +151,16 @@ def read_cases(
         records = add_covariates(table, places, wanted, records)
         notes += table.notes
     return Panel(tuple(records), tuple(dict.fromkeys(notes)))
+
+
+def _with_population(panel: Panel, population: float) -> tuple[Record, ...]:
+    if not (isinstance(population, numbers.Real) and 0 < population < math.inf):
+        raise InputError(f"The population cannot be {population!r}. Give a positive number.")
+    if len(panel.regions) > 1:
+        raise InputError(
+            f"One population cannot serve {listing(panel.regions)}. Give a table of region,population with --regions."
+        )
+    return (replace(panel.records[0], population=float(population)),)
 
 
 def _iso_codes(places: Places, records: Sequence[Record]) -> dict[str, frozenset[str]]:

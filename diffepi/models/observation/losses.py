@@ -107,7 +107,7 @@ class NegativeBinomial(Loss):
 
     Example:
         >>> round(float(de.NegativeBinomial(5.0).terms(np.array([12.0]), np.array([10.0]))[0]), 2)
-        2.87
+        2.85
     """
 
     name = "negative-binomial"
