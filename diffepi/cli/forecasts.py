@@ -77,7 +77,12 @@ def forecast(
         panel = result.panel
         table = weekly.forecast(result, days)
     else:
-        data = _read_data(reading)
+        try:
+            data = _read_data(reading)
+        except InputError as error:
+            if not reading.path.is_dir():
+                raise
+            raise InputError(f"{reading.path} has no fit.json, so it was read as a folder of cases. {error}") from None
         panel = latest_panel(data)
         past = _read_history(history, history_column, reading)
         options = _options(panel, model, past, window, use, settings, interventions, loss)

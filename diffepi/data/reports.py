@@ -115,7 +115,9 @@ def _steady_totals(days: Days, totals: Counts) -> Mask:
     return kept
 
 
-def _without_lost_days(days: Days, new: Counts, span: Days, merged: Mask) -> tuple[Days, Days]:
+def _without_lost_days(
+    days: Days, new: Counts, span: Days, merged: Mask
+) -> tuple[Days, Int[np.ndarray, " after_gaps"]]:
     """Shorten the spans after gaps in daily counts, if those counts are too small to include the gaps."""
     if not span.size or span.min() == span.max():
         return span, days[:0]

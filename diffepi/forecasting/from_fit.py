@@ -128,6 +128,6 @@ def share_out(
     return np.where(np.isnan(expected), np.nan, np.concatenate(days, axis=-1))
 
 
-def weekly(paths: Paths) -> Paths:
+def weekly(paths: Paths) -> Float[np.ndarray, "regions points weeks"]:
     weeks = paths.shape[-1] // 7
     return paths[..., : 7 * weeks].reshape(*paths.shape[:-1], weeks, 7).sum(axis=-1)

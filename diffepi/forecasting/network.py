@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from scipy.special import ndtri
 
 from diffepi.compiled import programs
@@ -57,7 +57,9 @@ def _as_arrays(examples: Examples, with_calendar: bool) -> Examples:
     return Examples(*(np.asarray(values, np.float32) for values in kept))
 
 
-def _train_and_predict(training: Examples, now: Examples, seed: Int[Array, ""]) -> Float[Array, "regions weeks levels"]:
+def _train_and_predict(
+    training: Examples, now: Examples, seed: UInt32[Array, ""]
+) -> Float[Array, "regions weeks levels"]:
     import optax
 
     start_key, batch_key = jax.random.split(jax.random.key(seed))

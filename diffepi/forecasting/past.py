@@ -12,7 +12,10 @@ YEAR = 365.25
 _TYPICAL_PEAK = 300.0
 """The count that a rate or a percentage is scaled to, so that adding 1 before a logarithm matters as little."""
 _FLOOR_REMOVED = 0.9
-_STEEPENING = (1.0, 1.9)
+_STEEPNESS_LIMITS = (0.7, 2.0)
+_STEEPNESS_JITTER = (0.7, 1.3)
+_IN_A_WAVE = 0.2
+"""The share of the peak above which a week tells how steep waves are."""
 _LONGEST_GAP = 13
 
 
@@ -57,12 +60,14 @@ class Past(NamedTuple):
         """These earlier epidemics, as counts of the size of `own`.
 
         A proxy such as influenza-like illness has a floor of other causes, and so rises less steeply than the disease.
-        Most of each year's floor is removed, and each region is steepened by a random power.
+        Most of each year's floor is removed, and the rest is raised to the power that makes its waves as steep as those
+        of `own`, give or take a random part.
         """
         regions = len(self.weekly)
         floor = _by_day(self.weekly).rolling(365, center=True, min_periods=1).quantile(0.05).to_numpy().T
         excess = np.maximum(self.weekly - _FLOOR_REMOVED * floor, (1 - _FLOOR_REMOVED) * self.weekly)
-        shape = (excess / _peaks(excess)[:, None]) ** random.uniform(*_STEEPENING, (regions, 1))
+        power = np.nan_to_num(np.clip(_steepness(own.weekly) / _steepness(excess), *_STEEPNESS_LIMITS), nan=1.0)
+        shape = (excess / _peaks(excess)[:, None]) ** (power * random.uniform(*_STEEPNESS_JITTER, (regions, 1)))
         expected = shape * random.choice(_peaks(own.weekly), (regions, 1))
         drawn = random.poisson(np.nan_to_num(expected).clip(max=1e15))
         weekly = np.where(np.isnan(expected), np.nan, drawn)
@@ -77,6 +82,14 @@ def _peaks(weekly: Float[np.ndarray, "regions days"]) -> Float[np.ndarray, " reg
     """The 95th percentile, or 1 where that is not positive."""
     peaks = _by_day(weekly).quantile(0.95).to_numpy()
     return np.where(peaks > 0, peaks, 1.0)
+
+
+def _steepness(weekly: Float[np.ndarray, "regions days"]) -> float:
+    """The median change of the logarithm in four weeks, during waves. NaN if there are none."""
+    earlier = weekly[:, :-28]
+    later = weekly[:, 28:]
+    in_wave = (np.maximum(earlier, later) > _IN_A_WAVE * _peaks(weekly)[:, None]) & (np.minimum(earlier, later) > 0)
+    return float(np.median(np.abs(np.log(later[in_wave] / earlier[in_wave]))) or np.nan) if in_wave.any() else np.nan
 
 
 def _spread(

@@ -1,7 +1,7 @@
 """Weekly forecasts straight from data, by a network or by any model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from diffepi.analysis.annotated import failures_of, with_findings
+from diffepi.data.panel import Panel
 from diffepi.errors import InputError, whole_number
 from diffepi.forecasting.from_fit import forecast_fit
 from diffepi.forecasting.learned import LearnedForecast, learned_outlooks, trend_model
@@ -18,7 +19,7 @@ from diffepi.forecasting.scores import QUANTILES
 from diffepi.forecasting.windows import WINDOW, fit_windows, forecastable_series
 from diffepi.models.model import Model, require_model
 from diffepi.progress import in_notebook
-from diffepi.results.fit import Fit
+from diffepi.results.fit import Fit, require_fit
 
 _LEAST_WINDOW = 14
 
@@ -53,6 +54,8 @@ def forecast(
         if model or options or window != WINDOW:
             raise InputError("A fit is forecast with its own model and settings. To choose others, give its panel.")
         return forecast_fit(fit, days)
+    if not isinstance(fit, Panel | Mapping):
+        require_fit(fit)
     weeks = math.ceil(whole_number("days", days, 1, 7 * MOST_WEEKS) / 7)
     origin = latest_origin(fit)
     series, (outlook,) = weekly_outlooks(model, [origin], weeks, window, options)

@@ -64,7 +64,7 @@ class Observations:
     def rows(self) -> Row:
         return Row(self.regions, self.reports)
 
-    def dates(self, rows: Any, days: Any) -> Shaped[np.ndarray, "..."]:
+    def dates(self, rows: Any, days: Any) -> Shaped[Any, "..."]:
         """The dates of days that count from each row's day 0."""
         return self.day_zero[rows] + np.asarray(days).astype("timedelta64[D]")
 

@@ -54,7 +54,9 @@ def with_flat_priors(posterior: Posterior, curvature: Matrices) -> Matrices:
     return curvature + (as_normal.gaussian.precision - posterior.gaussian.precision)
 
 
-def _split(precision: Matrices, common: Bool[np.ndarray, " columns"]) -> tuple[Matrices, Matrices]:
+def _split(
+    precision: Matrices, common: Bool[np.ndarray, " columns"]
+) -> tuple[Float[np.ndarray, "regions own own"], Float[np.ndarray, "regions common common"]]:
     """Each region's precision of its own columns, and of the common ones once its own are integrated out."""
     own = precision[:, ~common][:, :, ~common]
     coupling = precision[:, ~common][:, :, common]

@@ -61,7 +61,7 @@ def eliminate(problem: Quadratic, own: Index, kept: Index) -> Quadratic:
     )
 
 
-def substitute(problem: Quadratic, own: Index, kept: Index, kept_step: Vector) -> Vector:
+def substitute(problem: Quadratic, own: Index, kept: Index, kept_step: Float[Array, " kept"]) -> Vector:
     """The whole step, once that of the `kept` columns is known."""
     inner = problem.part(own)
     gradient = inner.gradient + problem.curvature[np.ix_(own, kept)] @ kept_step

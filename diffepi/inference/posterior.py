@@ -281,7 +281,7 @@ class Posterior:
     def _used_part(self, axes: int) -> tuple[Any, ...]:
         return np.s_[:], *np.ix_(*[np.flatnonzero(self._is_used)] * (axes - 1))
 
-    def _wide_points(self, x: Points) -> Points:
+    def _wide_points(self, x: Points) -> Float[np.ndarray, "regions points all_columns"]:
         return put(np.zeros((*x.shape[:2], len(self._free))), np.s_[..., self._free], x[..., : self._free.sum()])
 
     @property

@@ -59,7 +59,7 @@ class Region(eqx.Module):
         self.date = np.full(np.shape(weekday), _A_MONDAY) + weekday if date is None else date
         self.events = {"lockdown": np.full(np.shape(population), NEVER), **(events or {})}
         if lockdown is not None:
-            self.events["lockdown"] = lockdown
+            self.events["lockdown"] = np.asarray(lockdown, float) if isinstance(lockdown, int | float) else lockdown
         self.constants = dict(constants or {})
         self.covariates = dict(covariates or {})
 

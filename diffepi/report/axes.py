@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -48,7 +48,7 @@ class Axis:
             return Axis(0.0, 1.3 * float(values.max(initial=10)), log=True)
         return Axis.around(np.append(values, 0)) if values.any() else Axis(0.0, 1.0)
 
-    def share(self, values: ArrayLike) -> Float[np.ndarray, "..."]:
+    def share(self, values: ArrayLike) -> Float[Any, "..."]:
         """From 0 at `low` to 1 at `high`. Values beyond them stay on the edge, and NaN stays NaN."""
         values = np.clip(np.asarray(values, float), self.low, self.high)
         low = self.low

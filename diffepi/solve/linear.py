@@ -9,7 +9,9 @@ _MOST_BY_ROWS = 64
 _BLOCK = 16
 
 
-def solve_linear(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+def solve_linear(
+    matrix: Float[Array | np.ndarray, "n n"], right: Float[Array | np.ndarray, "n ..."]
+) -> Float[Array, "n ..."]:
     """Gauss-Jordan elimination without pivoting, so only for positive definite or diagonally dominant matrices.
 
     `jnp.linalg` is avoided in batched code: its LAPACK calls wait on the CPU thread pool that runs them, and hang

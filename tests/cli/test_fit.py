@@ -141,7 +141,9 @@ def test_every_model_works_with_every_command(run, files, model):
     constant = isinstance(de.named_model(model).transmission, de.Constant | de.Seasonal)
     assert status == int(constant) and (np.isfinite(csv(out)["cases_averted"]) != constant).all()
     status, out, _ = run("forecast", "out", "--days", 3)
-    assert status == 0 and (csv(out)["value"] >= 0).all()
+    tomorrow = csv(out).query("days_ahead == 1 and quantile == 0.5")["value"].sum()
+    latest = pd.read_csv("out/fitted.csv").groupby("region")["fitted"].last().sum()
+    assert status == 0 and latest / 2 < tomorrow < 2 * latest
     first = pd.read_csv("out/parameters.csv").iloc[0]
     status, out, _ = run("profile", "out", first["parameter"], "--points", 3)
     profile = csv(out).query("region == 'North'")

@@ -25,8 +25,5 @@ def test_a_fitted_walk_takes_more_steps_on_longer_data(renewal_fit):
 
 def test_a_regions_count_of_parameters_does_not_depend_on_its_batch(renewal_fit, sir_panel):
     alone = de.fit(de.Renewal(), sir_panel.select("South"))
-    counts = [
-        de.compare({"a": fit, "b": fit}, by_region=True).query("region == 'South'")["parameters"].iloc[0]
-        for fit in (renewal_fit, alone)
-    ]
-    assert counts[0] == counts[1] > 10
+    table = de.compare({"in a batch": renewal_fit, "alone": alone}, by_region=True)
+    assert table["region"].tolist() == ["South"] * 2 and table["parameters"][0] == table["parameters"][1] > 10

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -31,7 +32,7 @@ def test_seirs_matches_scipy_and_its_r0_ignores_the_immune():
 @pytest.mark.parametrize("day_zero", ["1950-06-01", "2019-12-20", "2024-02-29"])
 def test_the_peak_is_on_the_same_date_whenever_a_region_starts(day_zero):
     region = Region(1e6, date=np.datetime64(day_zero).astype(float))
-    beta = de.Seasonal(1.0, 0.5, 45.0)(region.at(np.arange(365)))
+    beta = jax.vmap(lambda t: de.Seasonal(1.0, 0.5, 45.0)(region.at(t)))(np.arange(365))
     assert str(np.datetime64(day_zero) + int(beta.argmax()))[5:] in ("02-14", "02-15", "02-16")
 
 

@@ -1,7 +1,7 @@
 """Models written as flows between compartments, with R0 from the next-generation matrix."""
 
 import abc
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import ClassVar, NamedTuple
 
@@ -208,9 +208,9 @@ class CompartmentModel(Model):
     def _sizes(self, region: Region) -> People:
         return jnp.asarray(region.population) * (1.0 if self.strata is None else self.strata.fractions)
 
-    def _filled(self, given: ByCompartment, region: Region) -> ByCompartment:
+    def _filled(self, given: Mapping[str, Parameter], region: Region) -> ByCompartment:
         sizes = self._sizes(region)
-        given = {name: self._split(people) for name, people in self.disease_free(region).items()} | given
+        given = {name: self._split(people) for name, people in self.disease_free(region).items()} | dict(given)
         self._check_names(given, "starts with people in")
         state = {self.compartments[0]: jnp.maximum(sizes - sum(given.values()), 0)} | given
         return {name: state.get(name, 0.0) + jnp.zeros_like(sizes) for name in self.compartments}

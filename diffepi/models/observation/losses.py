@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln, gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Float, Real
 
 from diffepi.errors import InputError, suggest
 from diffepi.parameters.free import POSITIVE, Free, Parameter, parameter
 from diffepi.parameters.parts import Part
-from diffepi.solve.stepping import Scalar
 
-Counts = Float[Array, " days"]
+Counts = Float[Any, " days"]
 HostCounts = Float[np.ndarray, "... days"]
+PerReport = Float[np.ndarray, "..."] | float
 
 _HIGHEST_SHARE = 1 - 1e-6
 
@@ -45,7 +45,7 @@ class Loss(Part):
     @abc.abstractmethod
     def terms(self, observed: Counts, expected: Counts) -> Counts: ...
 
-    def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
+    def negative_log_likelihood(self, total: Float[Any, ""], reports: Real[Any, ""]) -> Float[Any, ""]:
         """What priors are weighed against, given the sum of the terms."""
         return total
 
@@ -58,7 +58,7 @@ class Loss(Part):
         return observed
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         """Counts drawn around `expected`, each a `share` of a usual report. `mean_term` is the loss per report.
 
@@ -120,7 +120,7 @@ class NegativeBinomial(Loss):
         return ways + k * jnp.log1p(expected / k) + observed * jnp.log1p(k / expected)
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         k = self._size * share
         return _poisson(random, random.gamma(k, expected / k))
@@ -180,7 +180,7 @@ class HeavyTailed(NegativeBinomial):
         return bound + jax.lax.stop_gradient(-jnp.logaddexp(-tame, -wild) - bound)
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         wild = np.floor(expected * np.exp(random.logistic(size=expected.shape)))
         tame = super().sample(random, expected, share, mean_term)
@@ -207,7 +207,7 @@ class _Binomial(Loss):
         return ways + betaln(a, b) - betaln(a + observed, b + negatives)
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         p = np.minimum(expected / self.tested, _HIGHEST_SHARE)
         if self.dispersion is not None:
@@ -229,7 +229,7 @@ class _Squares(Loss):
 
     implicit_parameters = 1
 
-    def negative_log_likelihood(self, total: Scalar, reports: Scalar) -> Scalar:
+    def negative_log_likelihood(self, total: Float[Any, ""], reports: Real[Any, ""]) -> Float[Any, ""]:
         variance = (
             total / jnp.maximum(reports, 1) + 1e-6
         )  # with no floor, exact data would magnify solver error without end
@@ -251,7 +251,7 @@ class ChiSquare(_Squares):
         return (observed - expected) ** 2 / expected
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         # A total has the variance `mean_term` × its mean, and so has each of its parts.
         scale = np.maximum(mean_term, 1e-6)
@@ -293,7 +293,7 @@ class LogSquares(_Squares):
         return np.where(smoothed > 0, smoothed, np.nan)
 
     def sample(
-        self, random: np.random.Generator, expected: HostCounts, share: HostCounts, mean_term: HostCounts
+        self, random: np.random.Generator, expected: HostCounts, share: PerReport, mean_term: PerReport
     ) -> HostCounts:
         # Parts add up to the mean and variance of a whole report, as in Fenton and Wilkinson's approximation.
         variance = np.log1p(np.expm1(mean_term) / share)

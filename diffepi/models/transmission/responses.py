@@ -36,7 +36,7 @@ class Response(Curve):
     normal: eqx.AbstractVar[tuple[float | None, ...]]
 
     @abc.abstractmethod
-    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+    def relative(self, values: Float[Any, " inputs"]) -> Scalar:
         """Transmission at these values of the covariates, as a multiple of that at normal conditions."""
 
     def __call__(self, now: Now) -> Scalar:
@@ -72,7 +72,7 @@ class MobilityPower(Response):
         self.beta = beta
         self.exponent = exponent
 
-    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+    def relative(self, values: Float[Any, " inputs"]) -> Scalar:
         return jnp.maximum(values[0], _LEAST_MOBILITY) ** self.exponent
 
     def prepared(self, regions: Region) -> Self:
@@ -118,7 +118,7 @@ class _Standardised(Response):
 
         return self.beta * self.relative(jnp.stack(list(map(value, self.inputs, self.normal))))
 
-    def _from_normal(self, values: Float[Array, " inputs"]) -> Float[Array, " inputs"]:
+    def _from_normal(self, values: Float[Any, " inputs"]) -> Float[Array, " inputs"]:
         return values - jnp.array([1.0 if normal is None else normal for normal in self.normal])
 
 
@@ -154,7 +154,7 @@ class LogLinear(_Standardised):
         self.beta = beta
         self.effect = {name: default if x is None else x for name, x in zip(self.inputs, given, strict=True)}
 
-    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+    def relative(self, values: Float[Any, " inputs"]) -> Scalar:
         return jnp.exp(jnp.stack([self.effect[name] for name in self.inputs]) @ self._from_normal(values))
 
     def prepared(self, regions: Region) -> Self:
@@ -250,7 +250,7 @@ class Learned(_Standardised):
             network or Network([_SIGNS.get(direction, 0) for direction in directions], width, seed),
         )
 
-    def relative(self, values: Float[Array, " inputs"]) -> Scalar:
+    def relative(self, values: Float[Any, " inputs"]) -> Scalar:
         x = self.inputs_used * self._from_normal(values) / jnp.array(self.spread or (1.0,) * len(self.inputs))
         change = jnp.reshape(self.network(x) - self.network(jnp.zeros_like(x)), ())
         return jnp.exp(change if self.strength is None else self.strength * change)
@@ -334,7 +334,7 @@ def _usual(regions: Region, name: str) -> float | None:
 
 def _is_measure(
     name: str, values: Float[Array | np.ndarray, " values"], on_day_zero: Float[Array | np.ndarray, " regions"]
-) -> Bool[Array | np.ndarray, ""]:
+) -> Bool[Any, ""]:
     """Whether 0 means "off": the covariate rises from 0, or moves between a few levels of which 0 is the lowest."""
     starts_off = (on_day_zero == 0).mean() >= 0.5
     # Not every value need be whole, since gaps are interpolated.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import epiweeks
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Real
 
 from diffepi.data.dates import is_date
 from diffepi.data.notes import counted, listing
@@ -101,7 +101,7 @@ def dated_rows(table: Table) -> Dating:
     return Dating(table, [column], *_periods_around(table, day, f"'{heading}'", starts=starts))
 
 
-def are_first_days(days: Float[np.ndarray, " rows"]) -> bool:
+def are_first_days(days: Real[np.ndarray, " rows"]) -> bool:
     """Whether these are the first days of three or more months."""
     distinct = _distinct(days)
     return len(distinct) > 2 and bool((distinct == month_of(distinct)[0]).all())
@@ -259,5 +259,5 @@ def _periods_around(table: Table, day: Float[np.ndarray, " rows"], where: str, *
     return Periods(last, last - day + 1)
 
 
-def _distinct(days: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " distinct"]:
+def _distinct(days: Real[np.ndarray, " rows"]) -> Real[np.ndarray, " distinct"]:
     return np.sort(pd.unique(days[np.isfinite(days)]))

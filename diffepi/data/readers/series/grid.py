@@ -22,8 +22,8 @@ class Grid(NamedTuple):
 def to_grid(
     table: Table,
     names: Sequence[str],
-    region: Int[np.ndarray, "#rows #columns"],
-    day: Float[np.ndarray, "#rows #columns"],
+    region: Int[np.ndarray, "*#cells"],
+    day: Float[np.ndarray, "*#cells"],
     values: Float[np.ndarray, "rows columns"],
     *,
     add_up: bool = False,
@@ -59,7 +59,7 @@ def to_grid(
 
 
 def spans_on(
-    grid: Grid, region: Int[np.ndarray, "#rows #columns"], day: Float[np.ndarray, "#rows #columns"], span: Any
+    grid: Grid, region: Int[np.ndarray, "*#cells"], day: Float[np.ndarray, "*#cells"], span: Any
 ) -> Float[np.ndarray, "regions days"]:
     """The days that each value of the grid covers, where the table says."""
     spans = np.full(grid.values.shape, np.nan)
@@ -70,9 +70,7 @@ def spans_on(
     return np.where(np.isnan(grid.values), np.nan, spans)
 
 
-def _beyond_reach(
-    table: Table, regions: int, day: Float[np.ndarray, "#rows #columns"]
-) -> Bool[np.ndarray, "#rows #columns"]:
+def _beyond_reach(table: Table, regions: int, day: Float[np.ndarray, "*#cells"]) -> Bool[np.ndarray, "*#cells"]:
     """The days far outside the wanted window, if the grid could not hold them. Repairs use those just before it."""
     start, end = table.choices.window
     if not np.isfinite(day).any() or fits_grid(regions, np.nanmax(day) - np.nanmin(day) + 1):
