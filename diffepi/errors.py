@@ -14,7 +14,7 @@ _MOST_LISTED = 20
 class InputError(ValueError):
     """Something the user gave cannot be used. The message names the place and the remedy.
 
-    Example:
+    Examples:
         >>> try:
         ...     de.named_model("sier")
         ... except de.InputError as error:

@@ -92,7 +92,7 @@ def fit(
     Returns:
         The result. Print it for the main estimates and their warnings.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> fit.status

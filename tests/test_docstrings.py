@@ -45,7 +45,7 @@ def undescribed(value):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_name_has_its_arguments_its_result_and_an_example(name):
     value = getattr(de, name)
-    assert undescribed(value) == set() and "Example:" in value.__doc__ and ">>>" in value.__doc__
+    assert undescribed(value) == set() and "Examples:" in value.__doc__ and ">>>" in value.__doc__
     if inspect.isfunction(value):
         assert ("Returns:" in value.__doc__) == (inspect.signature(value).return_annotation is not None)
 

@@ -27,7 +27,7 @@ def compare(fits: Mapping[str, Fit], by_region: bool = False) -> pd.DataFrame:
     Returns:
         `fit, model, log_likelihood, parameters, effective_parameters, aic, bic, delta_aic, delta_bic` and more.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> flat = de.fit(de.SIR(de.Constant()), panel)

@@ -30,7 +30,7 @@ def read_strata(contacts: Source, sizes: Source | None = None, *, column: str | 
     Returns:
         The groups, for a model's `strata`.
 
-    Example:
+    Examples:
         >>> contacts = pd.DataFrame({"group": ["young", "old"], "young": [8, 2], "old": [2, 4]})
         >>> de.read_strata(contacts).names
         ('young', 'old')

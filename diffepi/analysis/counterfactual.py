@@ -37,7 +37,7 @@ class Counterfactual(NamedTuple):
         daily: A row for each region, day and series: `fitted` and `scenario`, with 95% intervals.
         assumptions: Sentences on what the scenario takes for granted.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> de.counterfactual(fit).assumptions[0]
@@ -73,7 +73,7 @@ def counterfactual(
     Returns:
         The totals, the daily curves and the assumptions.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> earlier = de.counterfactual(fit, shift=-7).summary

@@ -45,7 +45,7 @@ def expected_reports(model: Model, panel: Panel, *, steps_per_day: int = 4, **by
     Returns:
         The arrays `observed` and `expected`, with an entry for each usable report, and each one's row in the panel.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> reports = de.expected_reports(de.SIR(), panel, initial_infectious=np.array([10.0, 20.0, 30.0]))
         >>> reports.expected.shape == reports.observed.shape

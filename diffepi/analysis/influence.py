@@ -26,7 +26,7 @@ def leave_one_out(
     Returns:
         The rows of `fit.effects()` for the region "all", with the column `left_out`. It is empty for the fit itself.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(de.Interventions("lockdown")), panel)
         >>> de.leave_one_out(fit, only="Simulated 1")["left_out"].tolist()

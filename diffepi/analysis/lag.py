@@ -32,7 +32,7 @@ def scan_lags(panel: Panel, covariate: str = "mobility", *, max_lag: int = 25, w
         A row for each region and lag, in which `best` marks the smallest p-value. `attrs["notes"]` says what to bear in
         mind, and `attrs["failures"]` why a region has no rows.
 
-    Example:
+    Examples:
         >>> mobility = np.sin(np.arange(120) / 9)
         >>> cases = 1000 * np.exp(np.cumsum(0.1 * np.roll(mobility, 8)))
         >>> dates = pd.date_range("2020-03-01", periods=120)

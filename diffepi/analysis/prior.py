@@ -32,7 +32,7 @@ def log_density(model: Model, panel: Panel, *, loss: Loss | str | None = None, s
         A function of a position, which is a dictionary of unconstrained arrays. Its `initial` is one to start from, and
         its `values(position)` gives the parameters in their own units.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> density = de.log_density(de.SIR(), panel)
         >>> with jax.enable_x64(True):
@@ -61,7 +61,7 @@ def prior_predictive(
     Returns:
         The columns region, date, series, draw, expected and value. A draw that the solver lost is NaN.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> de.prior_predictive(de.SIR(), panel, draws=20)["draw"].nunique()
         20

@@ -39,7 +39,7 @@ def profile(
         `region, quantity, value, loss, deviance`. The deviance is twice the rise in the objective from its least, and
         values under 3.84 form a 95% interval.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> table = de.profile(fit, "beta_ratio", points=5, only="Simulated 1")

@@ -25,7 +25,7 @@ def renewal_reproduction(observed: ArrayLike, infectiousness: ArrayLike, shift: 
     Returns:
         R for each day of infection. NaN where it is undefined.
 
-    Example:
+    Examples:
         >>> float(de.renewal_reproduction([1, 2, 4, 8], [0, 1])[-1])
         2.0
     """
@@ -48,7 +48,7 @@ def mean_generation_time(infections: ArrayLike, infectiousness: ArrayLike) -> Da
     Returns:
         Days, for each day. NaN where there are no sources.
 
-    Example:
+    Examples:
         >>> float(de.mean_generation_time(np.ones(10), [0, 0.5, 0.5])[-1])
         1.5
     """
@@ -68,7 +68,7 @@ def half_time(r: ArrayLike, generation_time: ArrayLike) -> Float[np.ndarray, "..
     Returns:
         Days. Above R = 1 it is minus the doubling time, and at 1 it is infinite.
 
-    Example:
+    Examples:
         >>> float(de.half_time(0.5, 5.0))
         5.0
     """
@@ -91,7 +91,7 @@ def renewal_final_size(r: float, imported: ArrayLike, import_r: float | None = N
     Returns:
         The number of infections, the imported ones included.
 
-    Example:
+    Examples:
         >>> de.renewal_final_size(0.5, imported=100)
         200.0
     """

@@ -60,7 +60,7 @@ def estimate_rt(
         A row for each region and day: `r`, with `lower` and `upper` unless the method is "w9". NaN where undefined.
         `attrs["notes"]` says what was assumed, and `attrs["failures"]` why a region has no estimate.
 
-    Example:
+    Examples:
         >>> panel = de.Panel.from_daily(["A"], pd.date_range("2020-03-01", periods=60), 500)
         >>> round(float(de.estimate_rt(panel, "cori")["r"].iloc[-1]), 2)
         1.0

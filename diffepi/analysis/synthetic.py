@@ -32,7 +32,7 @@ def simulated_lockdowns(regions: int = 22, seed: int = 0) -> tuple[Panel, pd.Dat
     Returns:
         The panel, and a table of `region, r_before_true, r_after_true`.
 
-    Example:
+    Examples:
         >>> panel, truth = de.simulated_lockdowns(3)
         >>> panel.regions
         ('Simulated 1', 'Simulated 2', 'Simulated 3')

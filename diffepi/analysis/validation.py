@@ -51,7 +51,7 @@ def cross_validate(
         A row for each region; lower is better. `score` is the negative log-likelihood a report, and `error` the mean of
         |log((observed + 1) / (expected + 1))|.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> len(de.cross_validate(de.SIR(), panel, weeks=1))
         3

@@ -155,8 +155,10 @@ def backtest(
         write_files(out, {"models.csv": csv_text(models)})
         print("\nOther models, each on the forecasts that it shares with this backtest (models.csv):")
         _print_table(models.drop(columns=["wis", "baseline_wis"]))
-    ever_fitted = (found.scores["status"] == "ok").groupby(found.scores["region"], sort=False).any()
-    exit_if_failed((str(region), "no fit at any origin") for region, fitted in ever_fitted.items() if not fitted)
+    ever_fitted = set(found.scores.loc[found.scores["status"] == "ok", "region"])
+    exit_if_failed(
+        (region, "no fit at any origin") for region in found.scores["region"].unique() if region not in ever_fitted
+    )
 
 
 def _is_fit(path: Path) -> bool:
@@ -244,7 +246,7 @@ def _write_hub(table: "pd.DataFrame", tasks: Path | None, target: str | None, mo
 
 
 def _print_scores(found: "Backtest") -> None:
-    keys = ["series", "weeks_ahead"] if found.scores["series"].nunique() > 1 else ["weeks_ahead"]
+    keys = ["series", "weeks_ahead"] if len(set(found.scores["series"])) > 1 else ["weeks_ahead"]
     columns = ["relative_wis", "relative_log_wis", "coverage_50", "coverage_95"]
     print("The median region's score relative to the flat baseline (lower is better), and its coverage:")
     _print_table(found.summary.groupby(keys, sort=False)[columns].median().reset_index())

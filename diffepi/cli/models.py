@@ -87,7 +87,7 @@ def models(name: Annotated[str | None, typer.Argument(metavar="[MODEL]")] = None
         name = TREND_MODEL
     model = find_model(name, use)
     for part in (model, model.transmission):
-        print((inspect.getdoc(part) or "").partition("\n\nExample:")[0], end="\n\n")
+        print((inspect.getdoc(part) or "").partition("\n\nExamples:")[0], end="\n\n")
     if ":" not in name and name != "seirs":
         print("The defaults are for COVID-19 in early 2020. Rates are per day, and periods and delays are in days.\n")
     print(f"Loss: {model.default_loss}\n")

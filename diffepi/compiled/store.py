@@ -73,7 +73,7 @@ def cache_programs(folder: str | os.PathLike[str] | None = None, *, megabytes: i
     Returns:
         The folder.
 
-    Example:
+    Examples:
         >>> de.cache_programs().is_absolute()
         True
     """

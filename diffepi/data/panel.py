@@ -38,7 +38,7 @@ class Panel:
         simulated: Whether every table of results should say that the counts are made up.
         calendar: The first and last day, since 1970, if they were given and not derived from the data.
 
-    Example:
+    Examples:
         >>> panel = de.Panel.from_daily(["A", "B"], pd.date_range("2020-03-01", periods=3), [[1, 2, 4], [0, 1, 1]])
         >>> panel.select("A").between(end="2020-03-02").cumulative_cases.tolist()
         [[1.0, 3.0]]

@@ -58,7 +58,7 @@ def public_file(name: str) -> Path:
     Returns:
         Its path. If it has not been fetched, an `InputError` says so.
 
-    Example:
+    Examples:
         >>> de.public_file("ecdc.csv").name
         'ecdc.csv'
     """
@@ -177,7 +177,7 @@ def lockdown22() -> Panel:
     Returns:
         The panel. It needs `diffepi data fetch lockdown22`.
 
-    Example:
+    Examples:
         >>> len(de.lockdown22().regions)
         22
     """

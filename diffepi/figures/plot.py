@@ -47,7 +47,7 @@ def plot(result: Plottable, *, regions: Names = (), series: Names = (), ax: Any 
     Returns:
         The `Axes`, or an array of them if there are several. Save with `ax.figure.savefig("figure.pdf")`.
 
-    Example:
+    Examples:
         >>> ax = de.plot(de.simulate(de.SEIR(), 100), series=["E", "I"])
         >>> [line.get_label() for line in ax.lines]
         ['E', 'I']

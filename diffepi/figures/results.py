@@ -73,7 +73,7 @@ def _of_r(table: Table) -> Iterator[Sketch]:
 def _of_latent(table: Table) -> Iterator[Sketch]:
     labels = {"r": "effective R", "infections": "infections a day"}
     for title, own in _by_region(table, "quantity"):
-        name = own["quantity"].iloc[0]
+        name = str(own["quantity"].iloc[0])
         sketch = Sketch(title, [_band(name, own, "date", "value")], labels.get(name, name.replace("_", " ")))
         yield sketch._replace(level=1, top=_HIGHEST_R) if name == "r" else sketch
 
@@ -126,7 +126,7 @@ def _of_forecast(table: Table) -> Iterator[Sketch]:
 
 def _by_region(table: Table, *more: str) -> Iterator[tuple[str, Any]]:
     """Each panel's title and rows, with a region's panels side by side."""
-    varying = [column for column in more if table[column].nunique() > 1]
+    varying = [column for column in more if len(set(table[column])) > 1]
     label = " (simulated)" * ("data" in table)
     for _, of_region in table.groupby("region", sort=False):
         for _, own in of_region.groupby(["region", *varying], sort=False):

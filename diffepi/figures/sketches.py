@@ -95,8 +95,8 @@ def _draw_marks(axes: Axes, sketch: Sketch, shared_colour: str | None) -> None:
             axes.plot(mark.x, mark.y, "o-" if len(mark.x) == 1 else "-", color=colour, label=label, gid="curve")
             lines += 1
         if mark.lower is not None:
-            bounds = (np.asarray(bound, float) for bound in (mark.lower, mark.upper))
-            axes.fill_between(mark.x, *bounds, color=colour, alpha=0.2, lw=0)
+            lower, upper = (np.asarray(bound, float) for bound in (mark.lower, mark.upper))
+            axes.fill_between(mark.x, lower, upper, color=colour, alpha=0.2, lw=0)
 
 
 def _finish(axes: Axes, sketch: Sketch, log: bool | None) -> None:

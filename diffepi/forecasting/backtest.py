@@ -32,7 +32,7 @@ class Backtest(NamedTuple):
         scores: A row for each forecast. Where `status` is not "ok", the baseline stood in for the model.
         summary: A row for each region and horizon. `relative_wis` is its mean score over the baseline's.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> past = de.backtest(panel, "2020-04-04", "2020-04-11", 1)
         >>> int(past.summary["scored"].sum()) == 2 * len(panel.regions)
@@ -51,7 +51,9 @@ class Backtest(NamedTuple):
         """
         both = self.forecasts.merge(self.scores[[*_KEYS, "observed"]].dropna(), on=_KEYS)
         both["below"] = (1 + np.sign(both["value"] - both["observed"])) / 2
-        return both.groupby(["series", "weeks_ahead", "quantile"], sort=False)["below"].mean().reset_index()
+        return pd.DataFrame(
+            both.groupby(["series", "weeks_ahead", "quantile"], sort=False)["below"].mean()
+        ).reset_index()
 
     def beside(self, files: Paths, target: str | None = None) -> pd.DataFrame:
         """Score other models' forecasts, each on the regions, rounds and weeks that it shares with this backtest.
@@ -65,7 +67,7 @@ class Backtest(NamedTuple):
             score on the same forecasts.
         """
         ours = self.scores.dropna(subset="wis")
-        if ours["series"].nunique() > 1:
+        if len(set(ours["series"])) > 1:
             raise InputError("Hub files hold one series, and this backtest has several. Choose one with --series.")
         tables = []
         for model, (rows, quantiles) in read_model_output(files, ours, target).items():
@@ -103,7 +105,7 @@ def backtest(
     Returns:
         The forecasts, their scores and a summary.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> past = de.backtest(panel, "2020-04-04", "2020-04-11", 1, model=de.named_model("renewal-forecast"))
         >>> past.scores["origin"].dt.day.unique().tolist()
@@ -195,7 +197,7 @@ def _summary(scores: pd.DataFrame) -> pd.DataFrame:
     keys = ["series", "region", "weeks_ahead"]
     table = summarise(scores, keys)
     failed = scores.assign(failed=scores["status"] != OK).groupby(keys, sort=False)["failed"].sum()
-    table.insert(4, "failed", failed.to_numpy())
+    table.insert(4, "failed", np.asarray(failed))
     table.insert(len(table.columns) - 2, "series", table.pop("series"))
     return table
 

@@ -3,7 +3,8 @@
 Every input for a day comes from that day and earlier ones, so training examples look like real forecasts.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,16 +40,18 @@ class Examples(NamedTuple):
 
 
 class Course:
-    """The inputs of any region and day of a past. `is_history` marks earlier epidemics in other units."""
+    """The inputs of any region and day of a past. For earlier epidemics, `own` is the past that they stand in for."""
 
-    def __init__(self, past: Past, is_history: bool = False) -> None:
+    def __init__(self, past: Past, own: Past | None = None) -> None:
         self.past = past
-        self.is_history = is_history
+        self.is_history = own is not None
+        # In its first year a series has no earlier peak to be measured against, so history must forget its own too.
+        memory = math.ceil(own.years * _WEEKS_A_YEAR) + 1 if own and own.years < 1 else _PEAK_WEEKS
         self.logs = np.log1p(past.weekly)
-        logs = pd.DataFrame(self.logs.T).ffill(limit=21)
+        logs: Any = pd.DataFrame(self.logs.T).ffill(limit=21)
         growth = logs.diff(7).clip(-_STEEPEST, _STEEPEST)
         # Every seventh day serves for what changes slowly.
-        peak = logs.iloc[::7].rolling(_PEAK_WEEKS, min_periods=1).quantile(0.95).reindex(logs.index).ffill()
+        peak = logs.iloc[::7].rolling(memory, min_periods=1).quantile(0.95).reindex(logs.index).ffill()
         level = (logs - peak).clip(-6, 2)
         relative = level.apply(np.exp)
         roughness = growth.diff(7).abs().rolling(84, min_periods=1).mean()
@@ -62,7 +65,10 @@ class Course:
             ((relative.rolling(140, min_periods=1).sum() / 70).clip(upper=3), _BLURRED),  # the wave's size so far
             (2 * roughness, _SOFT),
             (3 * (-logs / 2).apply(np.exp), _SOFT),  # counting noise
-            (logs.notna().cumsum().clip(upper=2 * YEAR) / YEAR - 1, 2 * _BLURRED),  # how far the peak can be trusted
+            (
+                logs.notna().cumsum().clip(upper=min(7 * memory, 2 * YEAR)) / YEAR - 1,
+                2 * _BLURRED,
+            ),  # how far the peak can be trusted
         ]
         # A region's say in what all have in common stops rising once its counts are large.
         self.precision = np.nan_to_num(1 / (0.05 + np.exp(-logs.to_numpy().T)))
@@ -119,7 +125,7 @@ class Course:
 
     def _growth_over(self, days: int) -> Float[np.ndarray, "regions days"]:
         """The last few days against the same weekdays a week before. With weekly reports it is the week's growth."""
-        logs = np.log1p(7 * pd.DataFrame(self.past.daily.T).rolling(days).mean().clip(lower=0).to_numpy().T)
+        logs = np.log1p(7 * np.asarray(pd.DataFrame(self.past.daily.T).rolling(days).mean()).clip(0).T)
         return np.clip(logs - _later(logs, -7), -_STEEPEST, _STEEPEST)
 
 

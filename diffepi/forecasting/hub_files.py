@@ -28,8 +28,8 @@ _ROUND_IN_NAME = re.compile(r"^\d{4}-\d\d-\d\d-")
 def read_model_output(paths: Paths, scores: pd.DataFrame, target: str | None) -> dict[str, Matched]:
     """By model, its forecasts for rows of `scores`. A forecast counts only if it has all 23 quantiles."""
     files = model_output_files(paths)
-    last_report = scores["date"] - pd.to_timedelta(7 * scores["weeks_ahead"], unit="D")
-    first, last = round_window(pd.Series(scores["origin"]), last_report)
+    last_report = scores["date"] - np.asarray(7 * scores["weeks_ahead"], "timedelta64[D]")
+    first, last = round_window(pd.Series(scores["origin"]), pd.Series(last_report))
     ours = pd.DataFrame(
         {
             "location": scores["region"].map(_code),

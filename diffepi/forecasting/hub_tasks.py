@@ -63,7 +63,7 @@ def write_hub(
     Returns:
         Notes on what the hub does not accept, and was left out.
 
-    Example:
+    Examples:
         >>> admissions = de.read_cases(de.public_file("flusight/final.csv"), only="06", end="2025-01-04")
         >>> de.write_hub(de.forecast(admissions, 28), de.public_file("flusight/tasks.json"), "model-output")
         []
@@ -151,10 +151,10 @@ def _weekly_rows(forecasts: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(forecasts, pd.DataFrame) or not {"region", "date", "quantile", "value"} <= set(forecasts):
         raise InputError("A hub's files are made from the table of forecast(...), or from backtest(...).forecasts.")
     table = forecasts.query("period == 'week'") if "period" in forecasts else forecasts
-    if table.empty or table["series"].nunique() > 1:
+    if len(set(table["series"])) != 1:
         raise InputError("A hub's target is one series, by whole weeks. Forecast one series, for at least 7 days.")
     days_ahead = table["days_ahead"] if "days_ahead" in table else 7 * table["weeks_ahead"]
-    last_report = table["date"] - pd.to_timedelta(days_ahead, unit="D")
+    last_report = table["date"] - np.asarray(days_ahead, "timedelta64[D]")
     first, last = round_window(table.get("origin", last_report), last_report)  # pyright: ignore[reportArgumentType]
     return table.assign(first=first, last=last)
 

@@ -54,7 +54,7 @@ class LearnedForecast:
             consultations for influenza-like illness. Whatever is dated after an origin is hidden from it.
         model: The model to blend with; by default `named_model("renewal-forecast")`.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> ahead = de.forecast(panel, 7, model=de.LearnedForecast(history=None))
         >>> "too little to learn from" in ahead.attrs["notes"][-1]
@@ -146,7 +146,7 @@ def _learned(own: Course, history: Past | None, years: float, weeks: int, seed: 
         random = np.random.default_rng([seed, number, abs(origin.end.astype(int))])
         training = own.drawn(own_examples, weeks, random)
         if history:
-            earlier = Course(history.resembling(own.past, random), is_history=True)
+            earlier = Course(history.resembling(own.past, random), own.past)
             more = earlier.drawn(_EXAMPLES - len(training.growth), weeks, random)
             training = Examples(*map(np.concatenate, zip(training, more, strict=True)))
         return predict_growth(training, now, number < with_calendar, int(random.integers(2**31)))

@@ -36,7 +36,7 @@ class Past(NamedTuple):
             values = panel.new_cases
             reported = panel.span > 0
             daily = _spread(values, panel.span)
-            weekly = _by_day(daily).rolling(7).sum().to_numpy().T.clip(0)
+            weekly = np.asarray(_by_day(daily).rolling(7).sum()).T.clip(0)
         else:
             values = published(panel).clip(0)
             reported = np.isfinite(values)

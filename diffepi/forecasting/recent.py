@@ -37,4 +37,4 @@ def recent_reports(forecast: pd.DataFrame, period: str) -> pd.DataFrame:
 
 
 def finest_period(forecast: pd.DataFrame) -> str:
-    return "day" if "period" in forecast and (forecast["period"] == "day").any() else "week"
+    return "day" if "period" in forecast and "day" in set(forecast["period"]) else "week"

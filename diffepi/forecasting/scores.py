@@ -1,5 +1,7 @@
 """Scoring quantile forecasts as the forecast hubs do, and the flat baseline that they are scored against."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -53,7 +55,7 @@ def score_columns(
 def summarise(scores: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Mean scores, their ratios to the baseline's, and coverage."""
     groups = scores.groupby(by, sort=False)
-    means = groups[["wis", "baseline_wis", "log_wis", "baseline_log_wis", "covered_50", "covered_95"]].mean()
+    means: Any = groups[["wis", "baseline_wis", "log_wis", "baseline_log_wis", "covered_50", "covered_95"]].mean()
     positive = means.where(means > 0)
     columns = {
         "scored": groups["wis"].count(),

@@ -44,7 +44,7 @@ def forecast(
         "day" or "week". A week is dated by its last day, and holds the total of events or that day's head count.
         A survey is forecast for as many people as it usually tested. `attrs["notes"]` says what is assumed.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> ahead = de.forecast(de.fit(de.SIR(), panel), days=14)
         >>> ahead.query("period == 'week'")["days_ahead"].unique().tolist()

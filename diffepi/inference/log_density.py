@@ -53,7 +53,7 @@ class LogDensity(eqx.Module):
 
     It works under `jit`, `grad` and `vmap`, in your program's precision. Use float64.
 
-    Example:
+    Examples:
         `blackjax.window_adaptation(blackjax.nuts, density).run(key, density.initial)`
     """
 

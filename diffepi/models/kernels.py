@@ -25,7 +25,7 @@ class Kernel(Part):
     Wherever a kernel is wanted, a number or a `Free` stands for a fixed delay, and a list for `Daily` weights.
     `kernel.daily(days)` gives its shares on days 0 to `days`.
 
-    Example:
+    Examples:
         >>> isinstance(de.DelaySEIR(latent=4.0).latent, de.Kernel)
         True
     """
@@ -59,7 +59,7 @@ class Weibull(Kernel):
         shape: The higher, the less the delay varies.
         scale: In days. 63% of delays are shorter.
 
-    Example:
+    Examples:
         >>> shares = de.Weibull(shape=2.0, scale=10.0).daily(60)
         >>> round(float(shares @ np.arange(61)), 1)  # the mean
         8.9
@@ -81,7 +81,7 @@ class LogNormal(Kernel):
         median: In days.
         log_sd: The standard deviation of the logarithm.
 
-    Example:
+    Examples:
         >>> shares = de.LogNormal(median=5.0, log_sd=0.4).daily(60)
         >>> round(float(shares @ np.arange(61)), 1)  # the mean
         5.4
@@ -102,7 +102,7 @@ class Gamma(Kernel):
         shape: The squared mean over the variance.
         scale: The variance over the mean, in days.
 
-    Example:
+    Examples:
         >>> shares = de.Gamma(shape=4.0, scale=1.25).daily(60)
         >>> round(float(shares @ np.arange(61)), 1)  # the mean
         5.0
@@ -127,7 +127,7 @@ class Daily(Kernel):
     Args:
         weights: For 0, 1, 2, ... days. They are scaled to sum to 1.
 
-    Example:
+    Examples:
         >>> shares = de.Daily([0, 1, 2, 1]).daily(60)
         >>> round(float(shares @ np.arange(61)), 1)  # the mean
         2.0

@@ -40,7 +40,7 @@ class Model(Part):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SIR().set(recovery_rate=0.25)
         >>> print(model.equations().lines[2].right)
         recovery_rate·I

@@ -97,7 +97,7 @@ def named_model(name: str, covariates: Sequence[str] = (), *, interventions: Seq
     Returns:
         The model.
 
-    Example:
+    Examples:
         >>> de.named_model("delay-mobility", ["transit"]).covariates
         ('transit',)
     """

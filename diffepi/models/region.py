@@ -29,7 +29,7 @@ class Region(eqx.Module):
         events: By name, the day on which something happened. One that never did is on a day that no run reaches.
         constants: By name, numbers that hold for the whole region.
 
-    Example:
+    Examples:
         >>> region = de.Region(population=5e6, lockdown=20.0, covariates={"mobility": np.array([1.0, 0.5])})
         >>> float(region.at(0.5).covariate("mobility"))
         0.75
@@ -100,7 +100,7 @@ class Now(eqx.Module):
         day: The whole day being crossed. Switch on this, not on `t`, to keep the solver's accuracy.
         region: Its population, dates and covariates.
 
-    Example:
+    Examples:
         >>> now = de.Region(population=1e6, lockdown=20.0).at(20.5)
         >>> float(now.day), float(now.since(now.region.lockdown))
         (20.0, 1.0)

@@ -66,7 +66,7 @@ def simulate(
     Returns:
         The compartments, new cases and series, with a row for each day from 0.
 
-    Example:
+    Examples:
         >>> run = de.simulate(de.SIR(de.Constant(0.4), recovery_rate=0.2), 300)
         >>> round(float(run["R"][-1]) / 1e6, 2)  # the final size at R0 = 2
         0.8
@@ -109,7 +109,7 @@ def reproduction_numbers(
     Returns:
         `r_before`, `r_after` and `r_ratio`, and for compartments the part that each transmits, as `r_from_I_before`.
 
-    Example:
+    Examples:
         >>> model = de.SIR(de.Constant(0.5), recovery_rate=0.2)
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         2.5
@@ -147,7 +147,7 @@ def solve_delay_equation(
     Returns:
         The state at t = 0, 1, ..., `days`, along a new first axis.
 
-    Example:
+    Examples:
         >>> y = de.solve_delay_equation(lambda t, y, history: -history(t - 1), lambda t: 1.0, 2, memory=1)
         >>> bool(np.allclose(y, [1, 0, -0.5], atol=1e-5))
         True

@@ -18,14 +18,14 @@ _SQUARINGS = 24
 class Strata(Part):
     """Groups, by age or place, that mix through a contact matrix.
 
-    The force of infection on group i is β · Σ_j contacts[i][j] · I_j / N_j, so rows that sum to 1 leave β as it is.
+    The force of infection on group i is `β · Σ_j contacts[i][j] · I_j / N_j`, so rows that sum to 1 leave β as it is.
 
     Args:
         contacts: A square matrix. `contacts[i][j]` is how much a person of group i meets group j.
         shares: The groups' relative sizes; by default equal.
         names: One for each group; by default "1", "2" and so on.
 
-    Example:
+    Examples:
         >>> ages = de.Strata([[0.8, 0.2], [0.5, 0.5]], shares=[0.7, 0.3], names=["young", "old"])
         >>> de.simulate(de.SIR(strata=ages), 30)["I"].shape
         (31, 2)

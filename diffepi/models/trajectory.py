@@ -28,7 +28,7 @@ class Trajectory(eqx.Module):
         past_growth: The growth rate of infections a day up to day 0, if the model has a past of its own.
         series: By name, each observed series.
 
-    Example:
+    Examples:
         >>> run = de.simulate(de.SIR(), 30, population=1e6)
         >>> round(float(run["S"][-1] + run["I"][-1] + run["R"][-1]))
         1000000

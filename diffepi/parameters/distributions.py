@@ -74,7 +74,7 @@ class GammaPrior(Distribution):
         rate: One over the scale; by default 1.
         lowest: Where the distribution starts; by default 0.
 
-    Example:
+    Examples:
         >>> de.Free(0.3, prior=de.GammaPrior(2, 5))
         Free(0.3, prior=GammaPrior(shape=2, rate=5, lowest=0.0))
     """
@@ -98,7 +98,7 @@ class ExponentialPrior(Distribution):
     Args:
         rate: One over the mean; by default 1.
 
-    Example:
+    Examples:
         >>> de.Free(0.3, prior=de.ExponentialPrior(3))
         Free(0.3, prior=ExponentialPrior(rate=3))
     """
@@ -116,7 +116,7 @@ class HalfNormalPrior(Distribution):
     Args:
         sd: The standard deviation of that normal; by default 1.
 
-    Example:
+    Examples:
         >>> de.Free(0.3, prior=de.HalfNormalPrior(0.5))
         Free(0.3, prior=HalfNormalPrior(sd=0.5))
     """
@@ -135,7 +135,7 @@ class BetaPrior(Distribution):
         a: The first shape, as if so many successes had been seen.
         b: The second, as if so many failures had.
 
-    Example:
+    Examples:
         >>> de.Free(0.3, prior=de.BetaPrior(3, 7))
         Free(0.3, prior=BetaPrior(a=3, b=7))
     """

@@ -40,7 +40,7 @@ class Column:
     Args:
         *names: The column's heading. Several make a list, such as a value for each age group.
 
-    Example:
+    Examples:
         >>> model = de.SIR(recovery_rate=de.Column("gamma"))
         >>> round(de.reproduction_numbers(model, constants={"gamma": 0.25})["r_before"], 2)
         2.0
@@ -92,7 +92,7 @@ class Free:
             regions' mean stays at `value`.
         column: Set by giving a `Column` as the value.
 
-    Example:
+    Examples:
         >>> model = de.SIR(recovery_rate=de.Free(0.25, log_sd=0.2, scope="pooled"))
         >>> float(model.free_values()["recovery_rate"])
         0.25

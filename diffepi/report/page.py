@@ -30,7 +30,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> None:
         fit: From `fit` or `load_fit`.
         path: The file to write.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> de.write_report(fit, "report.html")

@@ -24,7 +24,7 @@ def write_results(fit: Fit, directory: str | os.PathLike[str]) -> None:
         fit: From `fit` or `load_fit`.
         directory: The folder, which is made if need be.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> de.write_results(fit, "out")

@@ -43,7 +43,7 @@ class Fit:
         solution: The arrays behind it. A fit is never built by hand.
         progress: As for `fit`.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> summary = fit.summary()
@@ -222,7 +222,7 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     Returns:
         The fit, whole.
 
-    Example:
+    Examples:
         >>> panel, _ = de.simulated_lockdowns(3)
         >>> fit = de.fit(de.SIR(), panel)
         >>> de.write_results(fit, "out")

@@ -117,7 +117,7 @@ class History(eqx.Module):
         t: The present, in days.
         day: The whole day being crossed, for inputs that jump at midnight.
 
-    Example:
+    Examples:
         >>> y = de.solve_delay_equation(lambda t, y, history: -history(t - 1), lambda t: 1.0, 2, memory=1)
         >>> bool(np.allclose(y, [1, 0, -0.5], atol=1e-5))
         True

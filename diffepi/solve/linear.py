@@ -19,7 +19,7 @@ def solve_linear(
     """
     size = len(matrix)
     if not size:
-        return right
+        return jnp.asarray(right)
     table = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
     return (_by_rows(table) if size <= _MOST_BY_ROWS else _by_blocks(table)).reshape(right.shape)
 

@@ -25,5 +25,10 @@ def test_a_fitted_walk_takes_more_steps_on_longer_data(renewal_fit):
 
 def test_a_regions_count_of_parameters_does_not_depend_on_its_batch(renewal_fit, sir_panel):
     alone = de.fit(de.Renewal(), sir_panel.select("South"))
-    table = de.compare({"in a batch": renewal_fit, "alone": alone}, by_region=True)
-    assert table["region"].tolist() == ["South"] * 2 and table["parameters"][0] == table["parameters"][1] > 10
+    flat = de.Renewal(de.Constant(de.Free(1.0, log_sd=0.5)))
+    counts = [
+        de.compare({"walk": fit, "flat": de.fit(flat, fit.panel)}, by_region=True).set_index(["fit", "region"])
+        for fit in (renewal_fit, alone)
+    ]
+    in_batch, by_itself = (table["parameters"]["walk", "South"] for table in counts)
+    assert in_batch == by_itself > counts[1]["parameters"]["flat", "South"] == 10  # R, seed, 7 weekdays, dispersion

@@ -88,7 +88,7 @@ def read_cases(
     Returns:
         The panel. Print it to check what was understood.
 
-    Example:
+    Examples:
         >>> table = pd.DataFrame({"date": pd.date_range("2020-03-01", periods=3), "cumulative_cases": [10, 14, 21]})
         >>> de.read_cases(table).new_cases.tolist()
         [[nan, 4.0, 7.0]]

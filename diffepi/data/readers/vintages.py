@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def read_vintages(source: Source, **options: Any) -> dict[pd.Timestamp, Panel]:
     Returns:
         A panel for each date, in order. `backtest` and `forecast` take it in place of one panel.
 
-    Example:
+    Examples:
         >>> rows = [
         ...     ("2024-01-03", "2024-01-01", 10), ("2024-01-03", "2024-01-02", 4),
         ...     ("2024-01-04", "2024-01-02", 9), ("2024-01-04", "2024-01-03", 5),
@@ -49,7 +49,7 @@ def read_vintages(source: Source, **options: Any) -> dict[pd.Timestamp, Panel]:
         panels = _from_files(files, options)
     else:
         panels = _from_column(_load(source, options), options)
-    return {pd.Timestamp(to_date(day)): _checked(panel, day) for day, panel in panels}
+    return {cast(pd.Timestamp, pd.Timestamp(to_date(day))): _checked(panel, day) for day, panel in panels}
 
 
 def holds_vintages(path: Path, options: dict[str, Any], even_one: bool = False) -> bool:
@@ -129,10 +129,10 @@ def _reported(panel: Panel) -> pd.DatetimeIndex:
 
 
 def _checked(panel: Panel, day: int) -> Panel:
-    last = _reported(panel)[-1]
-    if last > pd.Timestamp(to_date(day)):
+    last = _reported(panel).to_numpy("datetime64[D]")[-1]
+    if last.astype(int) > day:
         raise InputError(
-            f"The vintage of {to_date(day)} has counts up to {last:%Y-%m-%d}, which could not be known then. "
+            f"The vintage of {to_date(day)} has counts up to {last}, which could not be known then. "
             "Date each vintage by the day on which it was published."
         )
     return panel

@@ -22,7 +22,7 @@ class SIR(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SIR(de.Constant(0.5), recovery_rate=0.25)
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         2.0
@@ -55,7 +55,7 @@ class SEIR(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SEIR(onset_rate=1 / 1.5, recovery_rate=de.Free(1 / 3, log_sd=0.2))
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         1.5
@@ -94,7 +94,7 @@ class SEIRPresymptomatic(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SEIRPresymptomatic()
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         3.75
@@ -140,7 +140,7 @@ class SEIRQuarantine(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SEIRQuarantine(quarantine_rate=0.15, recovery_rate=0.1)
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         2.0

@@ -46,7 +46,7 @@ class Flow(NamedTuple):
         rate: In people a day, so a rate per person must be multiplied by the source's size.
         reported: Whether they are new cases, which a fit compares with the data; by default False.
 
-    Example:
+    Examples:
         >>> de.Flow("I", "R", 0.2 * 500).rate
         100.0
     """
@@ -70,7 +70,7 @@ class CompartmentModel(Model):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> class SIS(de.CompartmentModel):
         ...     compartments = ("S", "I")
         ...     infected = ("I",)

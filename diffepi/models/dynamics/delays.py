@@ -36,7 +36,7 @@ class DelayModel(ModelWithMemory):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> class FixedPeriod(de.DelayModel):  # the state is the total of infections
         ...     period: de.Parameter = 6.0
         ...
@@ -124,7 +124,7 @@ class DelaySEIR(DelayModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.DelaySEIR(latent=4.0, quarantine=10.0)
         >>> round(de.reproduction_numbers(model)["r_before"], 2)
         3.0

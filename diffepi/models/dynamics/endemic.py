@@ -32,7 +32,7 @@ class SEIRS(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> de.SEIRS(waning_rate=1 / 400, vaccination="doses").covariates
         ('doses',)
     """

@@ -33,7 +33,7 @@ class Matrix(Part):
         shares: A square matrix. `shares[i][j]` is the share of day j's infections that falls on day i. Its last row
             goes on beyond its end.
 
-    Example:
+    Examples:
         >>> two_days_later = de.Matrix(np.eye(30, k=-2))
         >>> run = de.simulate(de.Renewal(observation=two_days_later), 20)
         >>> bool(np.isclose(run.cases[12], run["infections"][10]))
@@ -70,7 +70,7 @@ class Renewal(ModelWithMemory):
         memory: How many days it can look back; by default as far as its kernels reach.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.Renewal(de.Constant(2.0), infectiousness=5.0)
         >>> infections = de.simulate(model, 20)["infections"]
         >>> round(float(infections[20] / infections[15]), 2)

@@ -31,7 +31,7 @@ class SEIQR(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> model = de.SEIQR(onset_rate=1 / 4).set(beta_ratio=de.Free(0.3, log_sd=0.5))
         >>> de.simulate(model, 60, lockdown=20).names
         ('S', 'E', 'I', 'Q', 'R')
@@ -82,7 +82,7 @@ class SEIQRPaper(CompartmentModel):
         weekday: A `Weekday`, for day-of-week effects in the cases; by default none.
         observed_series: By name, each `Incidence` or `Prevalence`. `set` adds them. By default the data are the cases.
 
-    Example:
+    Examples:
         >>> run = de.simulate(de.SEIQRPaper(susceptible_at_lockdown=1e5), 30, lockdown=10)
         >>> bool(run["S"][9] > 9e5 > 1e5 > run["S"][11])
         True

@@ -27,7 +27,7 @@ class Loss(Part):
     A subclass defines `terms(observed, expected)`, each convex in the logarithm of the expected count. It also defines
     `sample`, unless its noise is Poisson.
 
-    Example:
+    Examples:
         >>> class SquareRoots(de.Loss):
         ...     def terms(self, observed, expected):
         ...         return 2 * (jnp.sqrt(observed) - jnp.sqrt(expected)) ** 2
@@ -85,7 +85,7 @@ class Loss(Part):
 class Poisson(Loss):
     """The negative log-likelihood of Poisson counts.
 
-    Example:
+    Examples:
         >>> round(float(de.Poisson().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
         2.36
     """
@@ -105,7 +105,7 @@ class NegativeBinomial(Loss):
     Args:
         dispersion: The lower, the noisier the reports; by default fitted, around 10.
 
-    Example:
+    Examples:
         >>> round(float(de.NegativeBinomial(5.0).terms(np.array([12.0]), np.array([10.0]))[0]), 2)
         2.85
     """
@@ -148,7 +148,7 @@ class HeavyTailed(NegativeBinomial):
         weekly: Whether to compare totals of events over at least seven days, counted back from the last report.
             The rhythm of reports within the week then has no bearing on the fit, however it changes. By default False.
 
-    Example:
+    Examples:
         >>> de.HeavyTailed(weekly=True).name
         'heavy-tailed-weekly'
     """
@@ -239,7 +239,7 @@ class _Squares(Loss):
 class ChiSquare(_Squares):
     """Li et al.'s Σ (observed − expected)² / expected, on cumulative cases as they were reported.
 
-    Example:
+    Examples:
         >>> round(float(de.ChiSquare().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
         0.4
     """
@@ -268,7 +268,7 @@ class LogSquares(_Squares):
     Args:
         smoothing: An odd number of days. Each count is first replaced by its centred mean over so many; by default 1.
 
-    Example:
+    Examples:
         >>> round(float(de.LogSquares().terms(np.array([12.0]), np.array([10.0]))[0]), 2)
         0.03
     """

@@ -154,7 +154,7 @@ class Incidence(Observed):
         weekday: True, or a `Weekday`, for day-of-week effects; by default none.
         loss: A `Loss` or its name; by default that of the fit, the negative binomial.
 
-    Example:
+    Examples:
         >>> model = de.SIR().set(deaths=de.Incidence("infections", delay=20, fraction=0.01))
         >>> run = de.simulate(model, 40)
         >>> round(float(run["deaths"][35] / run["infections"][15]), 4)
@@ -198,7 +198,7 @@ class Prevalence(Observed):
         weekday: True, or a `Weekday`, for day-of-week effects; by default none.
         loss: A `Loss` or its name; by default that of the fit, the negative binomial.
 
-    Example:
+    Examples:
         >>> run = de.simulate(de.SIR().set(in_bed=de.Prevalence("I", fraction=0.5)), 10)
         >>> round(float(run["in_bed"][10] / run["I"][10]), 2)
         0.5

@@ -18,7 +18,7 @@ class Weekday(Part):
         effects: Seven logarithms, Monday first, whose factors are scaled to average 1; by default fitted, with an sd of
             0.3.
 
-    Example:
+    Examples:
         >>> de.SIR(weekday=de.Weekday()).free_values()["weekday_effects"].shape
         (7,)
     """

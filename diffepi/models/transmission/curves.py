@@ -28,7 +28,7 @@ class Curve(Part):
     Subclass it with parameters as fields, and a `__call__` that takes a `Now`. Curves multiply with `*`. β is per day,
     except in `Renewal`, where it is R itself.
 
-    Example:
+    Examples:
         >>> class Fading(de.Curve):
         ...     half_life: de.Parameter = de.Free(30.0, log_sd=0.5)
         ...
@@ -94,7 +94,7 @@ class Constant(_Levels):
     Args:
         beta: Per day; by default fitted, around 0.5.
 
-    Example:
+    Examples:
         >>> r = de.reproduction_numbers(de.Renewal(de.Constant(1.5)), lockdown=20)
         >>> round(r["r_before"], 2), round(r["r_after"], 2)
         (1.5, 1.5)
@@ -114,7 +114,7 @@ class Step(_Levels):
         beta_after: Per day; by default fitted, around 0.15.
         switch_day: The day at whose start it jumps; by default that of the lockdown.
 
-    Example:
+    Examples:
         >>> r = de.reproduction_numbers(de.Renewal(de.Step(3.0, 0.8)), lockdown=20)
         >>> round(r["r_before"], 2), round(r["r_after"], 2)
         (3.0, 0.8)
@@ -145,7 +145,7 @@ class Ramp(_Levels):
         ramp_start: A day of the run; by default fitted, around 7 days before the lockdown.
         ramp_end: A day of the run; by default fitted, around 14 days after the start.
 
-    Example:
+    Examples:
         >>> r = de.reproduction_numbers(de.Renewal(de.Ramp(3.0, 0.25, ramp_start=10, ramp_end=24)), lockdown=20)
         >>> round(r["r_before"], 2), round(r["r_after"], 2)
         (3.0, 0.75)
@@ -177,7 +177,7 @@ class SmoothRamp(_Levels):
         ramp_midpoint: The day of the run on which it is halfway; by default fitted, around the lockdown.
         ramp_length: The days within which it makes 96% of its change; by default fitted, around 14.
 
-    Example:
+    Examples:
         >>> r = de.reproduction_numbers(de.Renewal(de.SmoothRamp(3.0, beta_ratio=0.25)), lockdown=20)
         >>> round(r["r_before"], 2), round(r["r_after"], 2)
         (3.0, 0.75)
@@ -204,7 +204,7 @@ class Seasonal(Curve):
         peak_day: Days after 1 January, the same date in every region. It may be negative; by default fitted, around 14.
         day_zero: The date of day 0 in `simulate`, such as "2020-03-01"; by default 5 January.
 
-    Example:
+    Examples:
         >>> model = de.SEIR(de.SmoothRamp() * de.Seasonal(beta=1, amplitude=0.2))
         >>> "peak_day" in model.free_values()
         True

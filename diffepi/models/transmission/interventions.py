@@ -35,7 +35,7 @@ class Interventions(Curve):
         lag: Days from a measure's date until it acts: one for all, or some by name; by default 0.
         ramp: Days over which it then takes hold, and wears off: one for all, or some by name; by default 0.
 
-    Example:
+    Examples:
         >>> curve = de.Interventions("schools", effect=np.log(2), beta=3.0)
         >>> round(de.reproduction_numbers(de.Renewal(curve), 40, events={"schools": 20})["r_after"], 2)
         1.5

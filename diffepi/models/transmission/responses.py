@@ -55,7 +55,7 @@ class MobilityPower(Response):
         exponent: The power; by default 2.
         beta: Transmission at normal conditions, per day; by default fitted, around 0.5.
 
-    Example:
+    Examples:
         >>> model = de.Renewal(de.MobilityPower("transit", beta=3.0))
         >>> round(de.reproduction_numbers(model, covariates={"transit": 0.5})["r_after"], 2)
         0.75
@@ -132,7 +132,7 @@ class LogLinear(_Standardised):
         normal: By covariate, its normal value; by default 0 for a measure, 1 for a ratio, and otherwise the median.
         beta: Transmission at normal conditions, per day; by default fitted, around 0.5.
 
-    Example:
+    Examples:
         >>> model = de.Renewal(de.LogLinear("masks", effect={"masks": -0.2}, normal={"masks": 0}, beta=2.0))
         >>> round(de.reproduction_numbers(model, covariates={"masks": 1})["r_after"], 2)
         1.64
@@ -213,7 +213,7 @@ class Learned(_Standardised):
         seed: For the first weights; by default 0.
         pooled: Whether each region raises the curve to a power of its own, `strength`, around 1; by default False.
 
-    Example:
+    Examples:
         >>> de.SIR(de.Learned("mobility", "temperature", monotone={"mobility": "increasing"})).covariates
         ('mobility', 'temperature')
     """

@@ -99,7 +99,7 @@ class RandomWalk(Walk, Curve):
         ahead: For how many days after the data the steps go on, so that forecasts widen; by default 28.
         last_day: The day from which the steps are counted back; by default the end of the data or of the run.
 
-    Example:
+    Examples:
         >>> stiff = de.RandomWalk(beta=de.Free(1.5, log_sd=0.5), steps=de.Free(0, sd=0.1), spacing=14)
         >>> de.Renewal(stiff).transmission.spacing
         14
@@ -134,7 +134,7 @@ class Smooth(Walk):
         ahead: For how many days after the data the steps go on, so that forecasts widen; by default 28.
         last_day: The day from which the steps are counted back; by default the end of the data or of the run.
 
-    Example:
+    Examples:
         >>> model = de.Renewal().set(cases=de.Incidence("cases", fraction=de.Smooth(spacing=28)))
         >>> "cases_fraction_level" in model.free_values()
         True
