@@ -26,7 +26,11 @@ plugins:
             members_order: source
             heading_level: 3
             docstring_section_style: list
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
 
 markdown_extensions:
   - admonition

@@ -59,8 +59,8 @@ ax.set(title="", ylabel="boys in bed")
 plt.show()
 
 # %% [markdown]
-# The band is for the curve, so single counts may fall outside it. The model empties the beds more slowly than the
-# school did: its boys recover at a constant rate, whereas real ones are ill for about the same number of days.
+# The band is for the curve, so single counts may fall outside it. But the misses have a pattern, and the fit warns of
+# it: the model empties the beds too early and then too slowly, because its boys recover at a constant rate.
 #
 # ## What do the data alone say?
 #

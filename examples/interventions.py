@@ -62,7 +62,7 @@ ax = de.plot(fit.effects())
 axes = de.plot(fit.latent(), regions=["Italy", "Sweden"])
 
 # %% [markdown]
-# Sweden had no lockdown, so it alone tells the other measures from that one. `de.leave_one_out(fit)` shows how much
+# Sweden had no lockdown, so it does much to tell that measure from the others. `de.leave_one_out(fit)` shows how much
 # each effect hangs on one country.
 #
 # ## Without the lockdown

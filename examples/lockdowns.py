@@ -49,8 +49,8 @@ axes = fit.plot()
 ax = de.plot(fit.summary())
 
 # %% [markdown]
-# R fell everywhere but in Singapore, whose outbreak in workers' dormitories came with its lockdown. Read the warnings
-# above before quoting a region: where the curve misses the counts, the interval means little.
+# R fell everywhere but in Singapore. Read the warnings above before quoting a region: where the curve misses the
+# counts, the interval means little.
 #
 # ## What if it had come a week earlier?
 #

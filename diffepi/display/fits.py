@@ -12,6 +12,7 @@ from diffepi.data.notes import counted
 from diffepi.data.panel import shown_names
 from diffepi.display.cards import Card
 from diffepi.inference.doubts import Doubt, Kind, has_kind
+from diffepi.models.transmission.curves import Constant
 from diffepi.report.rendering import number, percentage, rounded_count, sentence
 from diffepi.results.effects import ALL_REGIONS
 from diffepi.results.fit import Fit, doubts_of, has_intervals
@@ -40,6 +41,8 @@ def results_card(result: Fit, truth: pd.DataFrame | None = None) -> Card:
     rows = (summary.merge(truth, on="region") if truth is not None else summary).to_dict("records")
     known = truth is not None and bool(truth["r_after_true"].notna().any())
     header, cells_of = _by_day(result) if "r_latest" in summary else _before_and_after(known)
+    if isinstance(result.model.transmission, Constant) and truth is None:
+        header, cells_of = ["R0 (95%)"], lambda row: [_with_interval(row, "r_before")]
     # Deaths say most, if there are any.
     events = [
         name

@@ -4,7 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from diffepi.display.cards import Card
 from diffepi.models.kernels import Kernel
@@ -15,9 +15,10 @@ from diffepi.parameters.distributions import SCORES, lowest_of
 from diffepi.parameters.free import Column, Free, Weights, is_traced
 from diffepi.parameters.names import slots
 
-_ENDS = ndtri([0.025, 0.975])
+_ENDS = np.array([0.025, 0.975])
 _MOST_VALUES = 4
 _FROM_SCALE = {"linear": np.asarray, "log": np.exp, "logit": expit}
+_DOMAINS = {"linear": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1)}
 _TO_SCALE = {"linear": np.asarray, "log": np.log, "logit": logit}
 
 
@@ -107,11 +108,15 @@ def _prior(free: Free) -> str:
 
 
 def _prior_range(free: Free) -> str:
-    """The middle 95%, cut to the bounds."""
+    """The middle 95% of what lies within the bounds."""
     if free.column or free.has_fixed_mean or not free.spread or np.ptp(free.value):
         return ""
     if free.prior:
-        ends = lowest_of(free.prior) + _FROM_SCALE[free.scale](np.interp(_ENDS, SCORES, free.table))
+        ends = lowest_of(free.prior) + _FROM_SCALE[free.scale](np.interp(ndtri(_ENDS), SCORES, free.table))
     else:
-        ends = _FROM_SCALE[free.scale](_TO_SCALE[free.scale](np.ravel(free.value)[0]) + free.spread * _ENDS)
-    return "{} to {}".format(*map(_number, np.clip(ends, *free.limits(np.inf))))
+        centre = _TO_SCALE[free.scale](np.ravel(free.value)[0])
+        with np.errstate(divide="ignore"):
+            bounds = _TO_SCALE[free.scale](np.clip(free.limits(np.inf), *_DOMAINS[free.scale]))
+        low, high = ndtr((bounds - centre) / free.spread)
+        ends = _FROM_SCALE[free.scale](centre + free.spread * ndtri(low + (high - low) * _ENDS))
+    return "{} to {}".format(*map(_number, ends))

@@ -31,6 +31,7 @@ def draw_effects(table: pd.DataFrame, ax: Axes | None) -> Axes:
         axes.legend(frameon=False, fontsize="small")
     axes.axvline(0, color="0.45", lw=0.8, ls=":")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlim(right=1)
     axes.set_xlabel("cut in transmission" + " (simulated)" * ("data" in table))
     return axes
 

@@ -53,7 +53,8 @@ def of_reports(table: Table) -> Iterator[Sketch]:
         if "fitted" in own:
             marks.append(Mark("fitted", own["date"], *(own[f"fitted{end}"] / size for end in ("", "_lower", "_upper"))))
         name = own["series"].iloc[0]
-        lockdown = own["lockdown"].iloc[0] if "lockdown" in own and own["lockdown"].notna().any() else None
+        is_in_view = "lockdown" in own and own["lockdown"].iloc[0] <= own["date"].max()
+        lockdown = own["lockdown"].iloc[0] if is_in_view else None
         yield Sketch(
             title, marks, "share positive" if is_survey else name + " a day" * (name in EVENTS), lockdown=lockdown
         )

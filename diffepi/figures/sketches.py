@@ -52,6 +52,7 @@ def draw(sketches: Sequence[Sketch], ax: Any, log: bool | None) -> Any:
     if len(sketches) > _MOST_PANELS and ax is None:
         warnings.warn(f"Only {_MOST_PANELS} of {len(sketches)} panels are drawn. Choose with regions=.", stacklevel=3)
         sketches = sketches[:_MOST_PANELS]
+    is_own_grid = ax is None and len(sketches) > 1
     if ax is None:
         ax = _new_axes(len(sketches))
     panels = np.ravel(ax)
@@ -62,7 +63,10 @@ def draw(sketches: Sequence[Sketch], ax: Any, log: bool | None) -> Any:
         axes = panels[0 if is_overlaid else number]
         _draw_marks(axes, sketch, f"C{number}" if is_overlaid else None)
         _finish(axes, sketch._replace(title="", lockdown=None, top=None) if is_overlaid else sketch, log)
-    if len(panels[0].get_legend_handles_labels()[1]) > 1:
+    handles, labels = panels[0].get_legend_handles_labels()
+    if len(labels) > 1 and is_own_grid:
+        panels[0].figure.legend(handles, labels, frameon=False, loc="outside upper center", ncols=len(labels))
+    elif len(labels) > 1:
         panels[0].legend(frameon=False, fontsize="small")
     return ax
 

@@ -17,6 +17,7 @@ def row(shown, name):
     [
         (de.Free(0.2, log_sd=0.3), "log-normal, log sd 0.3", scipy.stats.lognorm(0.3, scale=0.2)),
         (de.Free(0.5, sd=0.1), "normal, sd 0.1", scipy.stats.norm(0.5, 0.1)),
+        (de.Free(0.4, sd=0.5, bounds=(0, 1)), "within 0 to 1", scipy.stats.truncnorm(-0.8, 1.2, 0.4, 0.5)),
         (de.Free(0.5, prior=de.GammaPrior(2, 4)), "GammaPrior(shape=2", scipy.stats.gamma(2, scale=0.25)),
     ],
 )

@@ -81,3 +81,8 @@ def test_each_table_is_known_by_its_columns(sir_fit):
 def test_what_cannot_be_drawn_is_named(sir_fit, what, options, message):
     with pytest.raises(de.InputError, match=message):
         de.plot(what(sir_fit), **options)
+
+
+def test_a_lockdown_long_after_the_data_does_not_stretch_the_axis():
+    panel = de.Panel.from_daily(["A"], pd.date_range("2020-03-01", periods=9), 5, lockdown="2090-01-01")
+    assert np.ptp(panel.plot().get_xlim()) < 10
