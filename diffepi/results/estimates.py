@@ -14,6 +14,7 @@ from diffepi.models.scenario import Scenario
 from diffepi.models.trajectory import OWN_CASES
 from diffepi.progress import Progress
 from diffepi.results.attribution import emptied, why_no_counterfactual
+from diffepi.results.conflicts import has_lost_anchor
 from diffepi.results.identifiability import Evidence, acting_alike
 from diffepi.results.intervals import Interval
 from diffepi.results.solution import BySeriesAtPoints, Solution
@@ -114,7 +115,7 @@ def totals_of(
 
 
 def _attack_rate(solution: Solution, index: Index, infected: Float[np.ndarray, "regions points"]) -> np.ndarray:
-    """Empty where the model's infections are counted in no real population, or outnumber it."""
+    """Empty where the model's infections are counted in no real population, or outnumber it, or have no anchor left."""
     share = infected / solution.panel.population[index, None]
     is_share = (solution.model.depletes or bool(anchors(solution.model))) & (share[:, :1] <= 1 + _ROUNDING)
-    return np.where(is_share, share, np.nan)
+    return np.where(is_share & ~has_lost_anchor(solution, index)[:, None], share, np.nan)

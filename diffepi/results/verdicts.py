@@ -7,6 +7,7 @@ import numpy as np
 
 from diffepi.data.notes import in_words
 from diffepi.inference.doubts import Doubt, Kind, has_kind
+from diffepi.models.transmission.curves import Constant
 from diffepi.results.estimates import HEADLINE, Estimates
 from diffepi.results.identifiability import BOTH, BOUNDS, DATA, PRIOR, groups
 from diffepi.results.solution import Solution
@@ -69,6 +70,8 @@ def describe_identifiability(
     scalars = [layout.names[column] for column in scalar]
     of_parameters = parameter_verdicts(solution, estimates)
     verdicts = {} if solution.is_told_by_day else quantity_verdicts(solution, estimates)
+    if isinstance(solution.model.transmission, Constant):
+        verdicts.pop("r_ratio", None)  # it is 1 by construction
     verdicts |= dict(zip(scalars, of_parameters[:, scalar].T, strict=True))
     by_verdict: dict[str, list[str]] = {verdict: [] for verdict in _VERDICTS}
     for name, values in verdicts.items():

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from diffepi.data.notes import counted, in_words
 from diffepi.inference.doubts import Doubt, Kind
-from diffepi.inference.likelihood import columns_of_losses
 from diffepi.models.integration import STIFF_NOTE
 from diffepi.models.observation.losses import HeavyTailed
 from diffepi.parameters.parts import take
+from diffepi.results.conflicts import far_from_prior, has_lost_anchor
 from diffepi.results.effects import confounded
 from diffepi.results.estimates import Estimates
 from diffepi.results.identifiability import BOUNDS, PRIOR
@@ -21,8 +21,6 @@ from diffepi.results.tables import growth_ratio
 from diffepi.results.verdicts import at_bounds, quantity_verdicts
 from diffepi.solve.stepping import NEVER
 
-_SURPRISING = 3.0
-"""Prior widths from its centre."""
 _NOT_NOISE = "more than noise explains"
 _MOST_OUTLIERS = 3
 _MOST_STRAYS = 0.2
@@ -40,7 +38,8 @@ def doubts_about(solution: Solution, estimates: Estimates | None) -> list[list[D
     names = np.array(solution.layout.names)
     bounds = at_bounds(solution)
     verdicts = quantity_verdicts(solution, estimates)
-    surprising = _far_from_prior(solution)
+    surprising = far_from_prior(solution, solution.fitted_rows)
+    lost_anchor = has_lost_anchor(solution, solution.fitted_rows)
     of_curve = solution.layout.where(lambda entry: entry.role == "transmission")
     span = seen.selection.span
     daily = ((span == 1).sum(axis=(1, 2)) > (span > 1).sum(axis=(1, 2))) & (not solution.model.observed_series)
@@ -71,6 +70,12 @@ def doubts_about(solution: Solution, estimates: Estimates | None) -> list[list[D
         if (far := names[surprising[position]]).size:
             text = f"far from its prior, so one of the priors or the model may not suit: {', '.join(far)}"
             found.append(Doubt(Kind.PRIOR_CONFLICT, text))
+        if lost_anchor[position]:
+            text = (
+                "no attack rate, and the number of infections is no estimate: one fraction cannot anchor so long a "
+                "series (fit a shorter period with --end, or add a survey)"
+            )
+            found.append(Doubt(Kind.UNANCHORED, text))
         if of_curve.any() and not estimates.moves_reports[position, of_curve].any():
             text = "the transmission curve has no effect: the model must use self.transmission(now)"
             found.append(Doubt(Kind.UNDETERMINED, text))
@@ -81,15 +86,6 @@ def doubts_about(solution: Solution, estimates: Estimates | None) -> list[list[D
             Doubt(Kind.ROUGH_INTERVALS, text) for text in _sampling_faults(**take(estimates.diagnostics, position))
         ]
     return doubts
-
-
-def _far_from_prior(solution: Solution) -> Bool[np.ndarray, "fitted columns"]:
-    """Only for single numbers that describe the disease or the lockdown, and not the noise or the start."""
-    prior = solution.alone(solution.fitted_rows).prior
-    telling = solution.layout.where(lambda entry: not entry.shape and entry.role != "seed")
-    telling[list(columns_of_losses(solution.model, solution.loss, solution.layout))] = False
-    distance = np.abs(solution.optimum.x[solution.fitted_rows] - prior.centre) * np.sqrt(prior.precision)
-    return telling[None, :] & (distance > _SURPRISING)
 
 
 def _mismatches(solution: Solution, row: int, fitted: Float[np.ndarray, "series days"]) -> list[Doubt]:
