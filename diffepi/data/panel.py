@@ -390,7 +390,10 @@ def published_days(panel: Panel) -> Bool[np.ndarray, "regions days"]:
 
 def shown_names(panel: Panel) -> dict[str, str]:
     """What to call each region where people read it: a code comes after its place's name."""
-    return {record.name: f"{record.label} ({record.name})" if record.label else record.name for record in panel.records}
+    return {
+        record.name: f"{record.label} ({record.name})" if record.label and record.label != record.name else record.name
+        for record in panel.records
+    }
 
 
 def labelled(table: pd.DataFrame, panel: Panel) -> pd.DataFrame:
