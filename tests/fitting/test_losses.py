@@ -37,7 +37,7 @@ def test_squares_are_read_as_normal_errors_of_the_best_variance():
     floor = 1e-6  # added to the variance, so that exact data have a finite likelihood
     widened = np.sqrt(errors**2 + floor)
     best = -scipy.stats.norm.logpdf(widened, scale=np.sqrt(np.mean(widened**2))).sum()
-    assert de.LogSquares().negative_log_likelihood(np.sum(errors**2), 4.0) == pytest.approx(best)
+    assert de.LogSquares().negative_log_likelihood(np.sum(errors**2), np.array(4)) == pytest.approx(best)
 
 
 def test_log_squares_smooths_over_known_days_and_leaves_out_zeros():

@@ -12,12 +12,11 @@ ORIGINS = ("2020-04-25", "2020-05-09")
 @pytest.mark.parametrize("seed", range(5))
 def test_the_score_is_the_weighted_sum_of_interval_scores(seed):
     random = np.random.default_rng(seed)
-    forecast, y = np.sort(random.normal(size=23)), np.array(2 * random.normal())
+    forecast, y = np.sort(random.normal(size=23)), 2 * random.normal()
     alpha, lower, upper = 2 * QUANTILES[:11], forecast[:11], forecast[:11:-1]
     intervals = upper - lower + 2 / alpha * (np.maximum(lower - y, 0) + np.maximum(y - upper, 0))
-    assert weighted_interval_score(forecast, y) == pytest.approx(
-        (abs(y - forecast[11]) / 2 + alpha / 2 @ intervals) / 11.5
-    )
+    (score,) = weighted_interval_score(forecast[None], np.array([y]))
+    assert score == pytest.approx((abs(y - forecast[11]) / 2 + alpha / 2 @ intervals) / 11.5)
 
 
 def test_both_scores_agree_with_scoringrules():
