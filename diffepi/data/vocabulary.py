@@ -112,6 +112,7 @@ OTHER_MEASURE = re.compile(
     "death|^dead|^(new|total)?test|hospital|recover|vaccin|^icu|rate$"
     "|per(100|million|cent)|mobility|^temp|active|smoothed|average"
 )
+OF_A_HEAD_COUNT = re.compile("inbed|occup|inpatient|prevalen|current")
 
 # Words for a kind of case or a state of health, which name no place.
 NOT_PLACES = frozenset(

@@ -33,6 +33,5 @@ def has_lost_anchor(solution: Solution, index: Index) -> Bool[np.ndarray, " regi
     is_long = np.asarray(solution.observations.regions.last_day)[index] > YEAR
     if not fractions or len(free) < len(fractions) or not is_long.any():
         return np.zeros(len(index), bool)
-    return is_long & far_from_prior(solution, index)[:, solution.layout.where(lambda entry: entry.name in free)].all(
-        axis=1
-    )
+    of_anchors = solution.layout.where(lambda entry: entry.name in free)
+    return is_long & far_from_prior(solution, index)[:, of_anchors].all(axis=1)

@@ -9,6 +9,7 @@ from diffepi.inference.density import Density, Row, Vector
 from diffepi.models.trajectory import INFECTIONS
 from diffepi.models.transmission.walks import Smooth
 from diffepi.parameters.parts import take
+from diffepi.results.conflicts import has_lost_anchor
 from diffepi.results.intervals import Interval
 from diffepi.results.solution import Solution
 
@@ -22,6 +23,8 @@ def latent_table(solution: Solution) -> pd.DataFrame:
         posterior = solution.posterior.take(index).finer(2 if solution.model.refines_freely else 1)
         drawn = posterior.at_points(_latent, solution.draws(index).points)
         drawn["r"] = np.where(solution.has_no_epidemic(index)[:, None], np.nan, drawn["r"])
+        unanchored = has_lost_anchor(solution, index)[:, None, None]
+        drawn |= {name: np.where(unanchored, np.nan, values) for name, values in drawn.items() if name != "r"}
         days = np.arange(seen.days + 1)[None, :]
         row, day = np.nonzero((days > 0) & (days <= np.asarray(seen.regions.last_day)[index, None]))
         for quantity in dict.fromkeys(["r", INFECTIONS, *drawn]):

@@ -72,8 +72,8 @@ def doubts_about(solution: Solution, estimates: Estimates | None) -> list[list[D
             found.append(Doubt(Kind.PRIOR_CONFLICT, text))
         if lost_anchor[position]:
             text = (
-                "no attack rate, and the number of infections is no estimate: one fraction cannot anchor so long a "
-                "series (fit a shorter period with --end, or add a survey)"
+                "no attack rate, number of infections or basic R: one fraction cannot anchor so long a series "
+                "(fit a shorter period with --end, or add a survey)"
             )
             found.append(Doubt(Kind.UNANCHORED, text))
         if of_curve.any() and not estimates.moves_reports[position, of_curve].any():

@@ -79,6 +79,17 @@ def test_weak_evidence_leads_to_a_question(file, options, message):
         read_cases(LAYOUTS / file, **options)
 
 
+@pytest.mark.parametrize("heading", ["in_bed", "Bed occupancy", "currently ill"])
+def test_a_lone_head_count_is_not_taken_for_new_cases(heading):
+    counts = [3, 8, 26, 76, 90, 70, 51, 33, 20, 12, 6, 2]
+    table = pd.DataFrame({"date": pd.date_range("2020-03-01", periods=12), heading: counts})
+    with pytest.raises(InputError, match=f"looks like a head count.*--series 'ill={heading}'"):
+        read_cases(table)
+    assert read_cases(table, series=f"ill={heading}").series == ("ill",)
+    for said in ({"cases_column": heading}, {"counts": "daily"}):
+        assert read_cases(table, **said).new_cases.tolist() == [counts]
+
+
 def test_a_second_column_of_dates_is_no_region():
     assert read_cases(LAYOUTS / "yyyymmdd-as-region.csv").regions == ("EC", "GP")
 

@@ -115,5 +115,8 @@ def test_the_verdicts_say_that_they_rest_on_a_poor_fit(default_fit):
 def test_years_of_cases_and_deaths_give_no_attack_rate_from_an_anchor_that_gave_way(raw):
     """Italy's deaths at a constant ratio, with nobody infected twice, would have 99% infected."""
     panel = de.read_cases(raw / "jhu_cases.csv", series_files={"deaths": raw / "jhu_deaths.csv"}, only="Italy")
-    row = de.fit(de.Renewal(), panel).summary().iloc[0]
+    result = de.fit(de.Renewal(), panel)
+    row = result.summary().iloc[0]
     assert row["status"] == "ok" and np.isnan(row["attack_rate"]) and "no attack rate" in row["warnings"]
+    assert set(result.latent()["quantity"]) == {"r"} and result.latent()["value"].max() < 6
+    assert result.reproduction()["r"].isna().all()

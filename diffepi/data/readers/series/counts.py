@@ -28,6 +28,7 @@ from diffepi.data.series import EMPTY, Series
 from diffepi.data.vocabulary import (
     EVENTS,
     HEAD_COUNTS,
+    OF_A_HEAD_COUNT,
     OTHER_MEASURE,
     POPULATION,
     SERIES_LABEL,
@@ -150,6 +151,7 @@ def _dates_in_rows(dating: Dating) -> _Found:
         if not columns and (len(numbers) > 1 or is_place(table.header[numbers[0]], any_province=True)):
             return _column_a_region(Dating(table, dates, day, span), headings_as_regions(table, numbers))
         count = numbers[0]
+        _refuse_head_count(table, count)
 
     def grid_of(table: Table, column: int) -> Grid:
         table = replace(table, choices=replace(table.choices, cases_column=table.header[column]))
@@ -164,6 +166,16 @@ def _dates_in_rows(dating: Dating) -> _Found:
         with contextlib.suppress(InputError):  # a column that is not needed must not stop the reading
             found = found._replace(twin=grid_of(replace(table, notes=[]), twin))
     return found
+
+
+def _refuse_head_count(table: Table, column: int) -> None:
+    """Read as events, the people who are ill on a day would be counted again on each day of their illness."""
+    if table.choices.series in EVENTS and not table.choices.counts and OF_A_HEAD_COUNT.search(table.keys[column]):
+        heading = table.header[column]
+        raise InputError(
+            f"{table.label}: '{heading}' looks like a head count, and not like new {table.choices.series}. "
+            f"Read it with --series 'ill={heading}'; or, if each person is counted once, give --counts daily."
+        )
 
 
 def _noun(table: Table) -> str:
