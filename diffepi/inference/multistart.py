@@ -10,6 +10,7 @@ from diffepi.inference.descent import best, descend
 from diffepi.inference.first_order import Optimiser
 from diffepi.inference.levenberg_marquardt import State
 from diffepi.inference.long_walks import follow_data
+from diffepi.inference.mismatch import mismatch
 from diffepi.inference.posterior import Points, Posterior
 from diffepi.inference.refinement import Optimum, refine
 from diffepi.inference.sobol import sobol
@@ -46,7 +47,7 @@ def default_starts(tree: object) -> int:
 
 
 def find_modes(search: Search, posterior: Posterior, progress: Callable[[float], None]) -> Optimum:
-    """Priors that suit another disease can put every start in one false minimum, so a wild miss is searched again."""
+    """Priors that suit another disease can put every start in one false minimum, so a bad miss is searched again."""
     found = refine(posterior, find_finalists(search, posterior, progress), search.optimiser)
     lost = np.flatnonzero(_is_far_off(posterior, found))
     if not lost.size:
@@ -86,9 +87,16 @@ def _is_far_off(posterior: Posterior, optimum: Optimum) -> Bool[np.ndarray, " re
     reports = posterior.rows.reports
     at_mode = posterior.solved_as(optimum).evaluate(optimum.x[:, None])
     with np.errstate(over="ignore"):
-        expected = np.sum(np.exp(at_mode.log_expected[:, 0]), axis=(1, 2), where=reports.counted)
+        fitted = np.where(reports.counted, np.exp(at_mode.log_expected[:, 0]), 0)
+    expected = fitted.sum(axis=(1, 2))
     observed = np.sum(reports.observed, axis=(1, 2), where=reports.counted)
-    return ~((expected < _FAR_OFF * observed) & (observed < _FAR_OFF * expected))
+    is_far_off = ~((expected < _FAR_OFF * observed) & (observed < _FAR_OFF * expected))
+    # A walk can take any shape from one start, and running totals hide theirs.
+    if not (free_walks(posterior.model.transmission) or posterior.loss.cumulative):
+        for region in np.flatnonzero(~is_far_off):
+            by_series = map(mismatch, np.asarray(reports.observed[region], float), fitted[region])
+            is_far_off[region] = any(found.poor for found in by_series)
+    return is_far_off
 
 
 def _log_density(posterior: Posterior, optimum: Optimum) -> Float[np.ndarray, " regions"]:

@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from diffepi.inference.engine import Index
+from diffepi.inference.mismatch import is_undescribed, mismatch
 from diffepi.results.intervals import Interval
-from diffepi.results.mismatch import is_undescribed, mismatch
 from diffepi.results.solution import BySeriesAtPoints, Solution
 from diffepi.solve.stepping import NEVER
 

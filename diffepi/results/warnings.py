@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from diffepi.data.notes import counted, in_words
 from diffepi.inference.doubts import Doubt, Kind
+from diffepi.inference.mismatch import is_undescribed, mismatch
 from diffepi.models.integration import STIFF_NOTE
 from diffepi.models.observation.losses import HeavyTailed
 from diffepi.parameters.parts import take
@@ -14,7 +15,6 @@ from diffepi.results.conflicts import far_from_prior, has_lost_anchor
 from diffepi.results.effects import confounded
 from diffepi.results.estimates import Estimates
 from diffepi.results.identifiability import BOUNDS, PRIOR
-from diffepi.results.mismatch import is_undescribed, mismatch
 from diffepi.results.response import dating_covariates
 from diffepi.results.solution import Solution
 from diffepi.results.tables import growth_ratio
