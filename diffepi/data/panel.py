@@ -12,12 +12,13 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
+from diffepi.data.arrays import consecutive_days, records_from_arrays
 from diffepi.data.dates import DateLike, parse_day
 from diffepi.data.limits import check_grid
 from diffepi.data.notes import Note, listing
 from diffepi.data.places.names import find_regions
 from diffepi.data.record import CASES, COVARIATE_MARGIN, Record
-from diffepi.data.series import EMPTY, Series, to_date, to_day
+from diffepi.data.series import EMPTY, to_date, to_day
 from diffepi.data.vocabulary import EVENTS, HEAD_COUNTS
 from diffepi.errors import InputError, suggest
 
@@ -304,40 +305,18 @@ class Panel:
             events: By name, the dates of measures. None is never.
             day_zero: The date on which a model starts.
         """
-        days = pd.DatetimeIndex(dates).tz_localize(None).to_numpy().astype("datetime64[D]").astype(np.int64)
-        if not days.size or (np.diff(days) != 1).any():
-            raise InputError("dates must be consecutive days. Use NaN for the cases of a day not observed.")
-        shape = (len(regions), len(days))
-        given = {"new_cases": np.nan if new_cases is None else new_cases, **(series or {})}
-        counts = {name: _broadcast(name, values, shape) for name, values in given.items()}
-        for name, values in counts.items():
-            if (values < 0).any() or np.isinf(values).any():
-                raise InputError(f"{name} must be finite and not negative. read_cases repairs reported counts.")
-        cases = counts.pop("new_cases")
-        cases = counts.pop(CASES, cases)
-        sizes = _broadcast("population", np.nan if population is None else population, shape[:1])
-        if (sizes <= 0).any() or np.isinf(sizes).any():
-            raise InputError("population must be a positive number, or NaN where it is unknown.")
-        extra = {name: _broadcast(name, values, shape) for name, values in (covariates or {}).items()}
-        numbers = {name: _broadcast(name, values, shape[:1]) for name, values in (constants or {}).items()}
-        dated = {name: _days_by_region(name, when, shape[0]) for name, when in (events or {}).items()}
-        lockdowns = dated.pop("lockdown", None) or _days_by_region("lockdown", lockdown, shape[0])
-        starts = _days_by_region("day_zero", day_zero, shape[0])
-        records = tuple(
-            Record(
-                str(name),
-                Series.of(days[0], cases[i]),
-                "exact",
-                population=None if np.isnan(sizes[i]) else float(sizes[i]),
-                lockdown=lockdowns[i],
-                covariates={key: Series.of(days[0], values[i]) for key, values in extra.items()},
-                series={key: Record(str(name), Series.of(days[0], x[i]), "exact") for key, x in counts.items()},
-                has_cases=new_cases is not None or CASES in given or not counts,
-                day_zero=starts[i],
-                events={key: when[i] for key, when in dated.items()},
-                constants={key: float(x[i]) if np.isfinite(x[i]) else None for key, x in numbers.items()},
-            )
-            for i, name in enumerate(regions)
+        days = consecutive_days(dates)
+        records = records_from_arrays(
+            regions,
+            days,
+            new_cases,
+            population=population,
+            lockdown=lockdown,
+            covariates=covariates or {},
+            series=series or {},
+            constants=constants or {},
+            events=events or {},
+            day_zero=day_zero,
         )
         return Panel(records, simulated=simulated, calendar=(int(days[0]), int(days[-1])))
 
@@ -415,20 +394,7 @@ def one_series(panel: Panel) -> Panel:
     return panel.of_series(name)
 
 
-def _days_by_region(name: str, dates: Any, regions: int) -> list[int | None]:
-    if np.ndim(dates) and len(dates) != regions:
-        raise InputError(f"Got {len(dates)} {name} dates for {regions} regions.")
-    return [parse_day(date, name) for date in (dates if np.ndim(dates) else [dates] * regions)]
-
-
 def _frozen(values: Any, dtype: Any = None) -> np.ndarray:
     array = np.asarray(values, dtype)
     array.flags.writeable = False
     return array
-
-
-def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        return np.broadcast_to(np.asarray(values, float), shape)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers of shape {shape}: regions first, then days.") from None
