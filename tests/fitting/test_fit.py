@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.stats
 
 import diffepi as de
+from diffepi.inference import multistart
 from diffepi.inference.descent import descend
 from diffepi.inference.levenberg_marquardt import State
 from diffepi.results.fit import solution_of
@@ -162,6 +163,22 @@ def test_a_poor_fit_is_warned_of(sir_model):
     two_waves = np.round(300 + 250 * np.sin(np.arange(45) / 3.5))
     summary = de.fit(sir_model, de.Panel.from_daily(["waves"], DATES, two_waves, 1e7, "2020-03-16")).summary()
     assert summary["status"][0] == "ok" and summary["warnings"][0].startswith("poor fit")
+
+
+def test_only_a_poor_fit_is_searched_again_though_its_total_is_right(sir_model, sir_panel, monkeypatch):
+    searches, find_finalists = [], multistart.find_finalists
+
+    def recorded(search, posterior, *progress):
+        reports = posterior.rows.reports
+        searches.append((search.reach, np.sum(reports.observed, axis=(1, 2), where=reports.counted).tolist()))
+        return find_finalists(search, posterior, *progress)
+
+    monkeypatch.setattr(multistart, "find_finalists", recorded)
+    two_waves = np.round(300 + 250 * np.sin(np.arange(45) / 3.5))
+    panel = de.Panel.concat([sir_panel, de.Panel.from_daily(["waves"], DATES, two_waves, 1e7, "2020-03-16")])
+    fitted = de.fit(sir_model, panel).fitted().query("region == 'waves'")["fitted"]
+    assert fitted.sum() == pytest.approx(two_waves.sum(), rel=0.3)
+    assert [totals for reach, totals in searches if reach > 1] == [[two_waves.sum()]]
 
 
 def test_a_step_that_is_too_coarse_is_refined(sir_model, sir_cases):
