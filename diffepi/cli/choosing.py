@@ -117,8 +117,8 @@ def model_and_loss(
         say(f"note: the measures are {', '.join(measures)}; choose others with --intervention")
     model = with_measures(model, measures or ())
     if facts := {"population", "lockdown"} & set(values):
-        remedy = "Put it in a file for --regions" + ", or give --population" * (facts == {"population"})
-        raise InputError(f"--set cannot give the {facts.pop()} in a fit. {remedy}.")
+        fact = min(facts)
+        raise InputError(f"--set cannot give the {fact} in a fit. Put it in a file for --regions, or give --{fact}.")
     loss = as_loss(loss_name or model.default_loss)
     if panel and not (loss_name or in_windows or values.keys() & slots(loss).keys()):
         loss = usual_loss(model.set(transmission=values.get("transmission", model.transmission)), panel)

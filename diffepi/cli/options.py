@@ -95,6 +95,7 @@ def _reading(
         bool, option(None, "Each column of numbers is a region.", "--regions-in-columns")
     ] = False,
     population: Annotated[float | None, option("N", "The people in a table of one region.")] = None,
+    lockdown: Annotated[str | None, option("DATE", "The date of lockdown, if it is the same everywhere.")] = None,
 ) -> Reading:
     options = dict(
         regions=regions,
@@ -119,6 +120,7 @@ def _reading(
         series=series,
         measures=measures,
         population=population,
+        lockdown=lockdown,
         series_files=_pairs(series_file, "--series-file takes NAME=FILE, such as deaths=deaths.csv"),
     )
     return Reading(cases, options)

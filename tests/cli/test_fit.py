@@ -93,6 +93,19 @@ def test_bad_input_gives_status_2_and_a_remedy(run, files, arguments, message):
     assert status == 2 and message in err and not (files / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        (("--population", 50), "Prevalence('I')"),
+        (("--model", "seiqr-paper", "--lockdown", "2020-03-16"), "Give --population"),
+        (("--model", "seiqr-paper", "--population", 10**7), "Give --lockdown"),
+    ],
+)
+def test_a_region_that_lacks_a_fact_fails_with_a_remedy(run, files, arguments, remedy):
+    status, _, err = run("fit", "cases.csv", "--only", "North", "--out", "out", *arguments)
+    assert status == 1 and remedy in err.splitlines()[-1]
+
+
 def test_a_folder_without_a_fit_is_named(run, files):
     status, _, err = run("forecast", files, "--days", 7)
     assert status == 2 and "fit.json" in err

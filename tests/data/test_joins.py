@@ -175,3 +175,16 @@ def test_covariates_that_cannot_be_used_are_refused():
         read_cases(table(["Germny"]), covariates=table(["Germany"], "x"))
     with pytest.raises(InputError, match="values from 2021-03-01"):
         read_cases(table("A"), covariates=table("A", "x", dates=DATES + pd.Timedelta(days=365)))
+
+
+def test_one_lockdown_date_serves_every_region_and_overrides_the_files():
+    cases, regions = table(["Peru", "Chile"]), pd.DataFrame({"region": ["Peru", "Chile"], "lockdown": "2020-03-09"})
+    for options in (
+        {},
+        {"regions": regions},
+        {"measures": regions.set_axis(["region", "date"], axis=1).assign(measure="lockdown")},
+    ):
+        panel = read_cases(cases, lockdown="2020-03-02", **options)
+        assert panel.lockdown.astype(str).tolist() == ["2020-03-02"] * 2
+    with pytest.raises(InputError, match="lockdown: 'soon' is not a date"):
+        read_cases(cases, lockdown="soon")

@@ -50,6 +50,7 @@ def read_cases(
     day_one: DateLike | None = None,
     regions_in_columns: bool = False,
     population: float | None = None,
+    lockdown: DateLike | None = None,
 ) -> Panel:
     """Read case counts from a file, a folder of like files or a DataFrame.
 
@@ -84,6 +85,7 @@ def read_cases(
         day_one: The date of day 1, for tables that number their days.
         regions_in_columns: Whether the columns of numbers are regions, whatever they are called.
         population: The people in a table of one region. For several, give `regions`.
+        lockdown: The date of lockdown in every region, in place of any in `regions` or `measures`.
 
     Returns:
         The panel. Print it to check what was understood.
@@ -139,6 +141,8 @@ def read_cases(
         panel = panel.between(start, end)
 
     records = panel.records if population is None else _with_population(panel, population)
+    if (day := parse_day(lockdown, "lockdown")) is not None:
+        records = tuple(replace(record, lockdown=day) for record in records)
     records, on_populations = with_known_populations(records, codes)
     notes += on_populations
     if measures is not None:
